@@ -4,6 +4,7 @@
 
 Each peer gets the best of its grid at each ratio, chosen on the very frames that it is scored on.
 Nothing of ours is tuned: the movies are tracked with no model file, and the radar with its model.
+The peers take half an hour, so their results are kept in benchmarks/results until you delete them.
 """
 
 import argparse
@@ -23,17 +24,17 @@ from benchmarks.common import results
 from benchmarks.movies import noisy, spot_movie
 
 PEAKS, AMPLITUDES, SCENES, FRAMES = (1.0, 1.25, 1.5, 2, 3, 5, 10), (3, 4, 5, 6, 8, 12, 20), 3, 60
-# Diameter and smoothing; the least mass, as a share of the mass of a typical spot; the search range
-# and memory; and the shortest track. Holes in a track are filled by interpolation.
+# Diameter, smoothing and separation; the least mass, as a share of the mass of a typical spot; the
+# search range and memory; and the shortest track. Holes in a track are filled by interpolation.
 TRACKPY = (
-    ((5, 1), (7, 1), (7, 1.5), (9, 1.5)),
-    (0.4, 0.6, 0.8),
-    ((3, 1), (3, 3), (4, 3)),
-    (3, 6, 12),
+    ((5, 1, 3), (5, 1, 6), (7, 1, 4), (7, 1, 8), (7, 1.5, 4), (9, 1.5, 5), (9, 1.5, 10)),
+    (0.4, 0.6, 0.8, 1.0, 1.25),
+    ((3, 1), (3, 3), (4, 3), (3, 6)),
+    (2, 3, 6, 12),
 )
-# The matched filter's threshold in deviations, the detections that start a track, and the misses
-# that end one. Tracks are smoothed, and cut back to their last detection.
-STONE_SOUP = (2.5, 3.2, 4.0, 5.5), (3, 5), (3, 6)
+# The width of the detector's filter in cells and its threshold in deviations, the detections that
+# start a track, and the misses that end one. Tracks are smoothed, and cut at their last detection.
+STONE_SOUP = (0.4, 0.8), (3.2, 4.0, 5.5, 9.0), (3, 5), (3, 6)
 
 Trials = Iterator[tuple[Any, tj.Tracks]]
 
@@ -50,8 +51,8 @@ def trackpy_trials(frames: np.ndarray, peak: float) -> Trials:
     trackpy.quiet()
     frames = frames - ndimage.gaussian_filter(frames.mean(axis=0), 12)
     spot = peak * np.exp(-np.add.outer(*[np.arange(-20, 21) ** 2] * 2) / (2 * 1.5**2))
-    for diameter, smoothing in TRACKPY[0]:
-        options = {"diameter": diameter, "noise_size": smoothing, "threshold": 0}
+    for shape in TRACKPY[0]:
+        options = dict(zip(("diameter", "noise_size", "separation"), shape, strict=True), threshold=0)
         typical = trackpy.locate(spot, **options)["mass"].max()
         found = trackpy.batch(frames, processes=1, characterize=False, **options)
         for share, (reach, memory) in itertools.product(*TRACKPY[1:3]):
@@ -59,10 +60,11 @@ def trackpy_trials(frames: np.ndarray, peak: float) -> Trials:
             if bright.empty:
                 continue
             linked = trackpy.link(bright, reach, memory=memory, adaptive_stop=1, adaptive_step=0.8)
-            paths = [own[["frame", "x", "y"]].to_numpy() for _, own in linked.groupby("particle")]
+            spots = linked.sort_values(["particle", "frame"])[["particle", "frame", "x", "y"]].values
+            paths = np.split(spots[:, 1:], np.flatnonzero(np.diff(spots[:, 0])) + 1)
             for shortest in TRACKPY[3]:
                 rows = [filled(n, p) for n, p in enumerate(paths) if len(p) >= shortest]
-                setting = diameter, smoothing, share, reach, memory, shortest
+                setting = *shape, share, reach, memory, shortest
                 yield setting, table(np.concatenate([np.zeros((0, 4)), *rows]))
 
 
@@ -72,13 +74,10 @@ def filled(number: int, path: np.ndarray) -> np.ndarray:
     return np.stack([np.full(len(frame), number), frame, *places], axis=1)
 
 
-def detections(frames: np.ndarray, threshold: float) -> list[np.ndarray]:
+def detections(frames: np.ndarray, blur: float, threshold: float) -> list[np.ndarray]:
     """Peaks (x, y) of the filter that is matched to a spot's power, refined by a parabola."""
-    impulse = ndimage.gaussian_filter(np.pad([[1.0]], 8), 0.8)
-    power = frames**2 / 8 - 1
-    scores = ndimage.gaussian_filter(power, (0, 0.8, 0.8), mode="constant") / np.linalg.norm(
-        impulse
-    )
+    gain = np.linalg.norm(ndimage.gaussian_filter(np.pad([[1.0]], 8), blur))
+    scores = ndimage.gaussian_filter(frames**2 / 8 - 1, (0, blur, blur), mode="constant") / gain
     found = []
     for image in scores:
         y, x = np.nonzero((image == ndimage.maximum_filter(image, 3)) & (image > threshold))
@@ -135,25 +134,28 @@ def stone_soup(found: list[np.ndarray], error: float, to_start: int, to_end: int
 
 
 def stone_soup_trials(frames: np.ndarray, amplitude: float) -> Trials:
-    error = max(1.5, 120 / amplitude**2 + 12 / amplitude)
-    for threshold, to_start, to_end in itertools.product(*STONE_SOUP):
-        found = detections(frames, threshold)
-        yield (threshold, to_start, to_end), stone_soup(found, min(error, 6), to_start, to_end)
+    error = min(max(2.5, 120 / amplitude**2 + 12 / amplitude), 6)
+    for setting in itertools.product(*STONE_SOUP):
+        yield setting, stone_soup(detections(frames, *setting[:2]), error, *setting[2:])
 
 
-def compare(scenes: Any, trials: Any, level: float, **metric: float) -> dict[str, Any]:
-    """The RMS T-GOSPA per frame of our tracks, and of the peer at its best setting."""
+def compare(scenes: list[Any], trials: Any, level: float, **metric: float) -> dict[str, Any]:
+    """The RMS T-GOSPA per frame of our tracks, of the peer at its best, and of no tracks."""
 
     def cost(truth: tj.Tracks, tracks: tj.Tracks) -> float:
-        return tj.score(truth, tracks, steps=FRAMES, **metric).total ** 2 / FRAMES
+        return tj.score(truth, tracks, steps=FRAMES, **metric).total ** 2 / FRAMES / SCENES
 
-    ours, theirs = [], dict[Any, list[float]]()
-    for frames, truth, model in scenes:
-        ours.append(cost(truth, tj.track(frames, model)))
-        for setting, tracks in trials(frames, level):
-            theirs.setdefault(setting, []).append(cost(truth, tracks))
-    best = min((s for s in theirs if len(theirs[s]) == SCENES), key=lambda s: sum(theirs[s]))
-    row = {"level": level, "ours": np.mean(ours) ** 0.5, "peer": np.mean(theirs[best]) ** 0.5}
+    kept = results(f"{trials.__name__}-{level}.json")
+    if not kept.exists():
+        theirs = dict[Any, list[float]]()
+        for frames, truth, _ in scenes:
+            for setting, tracks in trials(frames, level):
+                theirs.setdefault(setting, []).append(cost(truth, tracks))
+        kept.write_text(json.dumps(min((sum(c), s) for s, c in theirs.items() if len(c) == SCENES)))
+    peer, best = json.loads(kept.read_text())
+    ours = sum(cost(truth, tj.track(frames, model)) for frames, truth, model in scenes)
+    none = sum(cost(truth, truth[:0]) for _, truth, _ in scenes)
+    row = {"level": level, "ours": ours**0.5, "peer": peer**0.5, "none": none**0.5}
     print(*(f"{name} {value:.3g}" for name, value in row.items()), "at", best, flush=True)
     return row
 
@@ -161,7 +163,7 @@ def compare(scenes: Any, trials: Any, level: float, **metric: float) -> dict[str
 def movies() -> Iterator[dict[str, Any]]:
     for peak in PEAKS:
         clean = (spot_movie(500 + n, peak=peak, count=36) for n in range(SCENES))
-        scenes = ((noisy(spots, n), truth, None) for n, (spots, truth) in enumerate(clean))
+        scenes = [(noisy(spots, n), truth, None) for n, (spots, truth) in enumerate(clean)]
         yield compare(scenes, trackpy_trials, peak, cutoff=3, switch_penalty=2)
 
 
@@ -169,10 +171,10 @@ def radar() -> Iterator[dict[str, Any]]:
     for amplitude in AMPLITUDES:
         model = wide({"signal.amplitude": amplitude})
         truths = [tj.draw_truth(model, FRAMES, seed=4, run=n) for n in range(SCENES)]
-        scenes = (
+        scenes = [
             (tj.simulate(model, truth, steps=FRAMES, seed=4, run=n), truth, model)
             for n, truth in enumerate(truths)
-        )
+        ]
         yield compare(scenes, stone_soup_trials, amplitude, cutoff=10, switch_penalty=1)
 
 
@@ -191,6 +193,7 @@ def main() -> None:
             ratios = [20 * np.log10(row["level"] / sigma) for row in rows]
             for key, label in (("peer", f"{peer}, best setting"), ("ours", "tiemb-jax")):
                 ax.plot(ratios, [row[key] for row in rows], "o-", label=label)
+            ax.plot(ratios, [row["none"] for row in rows], ":", color="grey", label="no tracks")
             ax.set(title=name, xlabel="peak / sigma (dB)", ylabel=f"T-GOSPA per frame ({unit})")
             ax.set_ylim(0)
             ax.legend()

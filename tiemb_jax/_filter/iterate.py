@@ -14,6 +14,10 @@ from tiemb_jax._filter.solver import Linearised, Solver
 from tiemb_jax._maths.loops import repeat
 from tiemb_jax._maths.regression import Gaussian
 from tiemb_jax._maths.small import invert_lower, log_diagonal, matmul, matvec
+from tiemb_jax._models.birth import DataBirth
+
+_FASTEST_RATE, _SLOWEST_RATE = 0.1, 0.9
+_PATIENCE = 3
 
 
 class Iterate(NamedTuple):
@@ -70,23 +74,41 @@ def untouched(d: int, dtype: Any) -> Iterate:
     return Iterate(standard, jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype), jnp.int32(0))
 
 
+def _foreseen(last: Iterate, new: Iterate) -> Iterate:
+    """With the divergence that one more iteration would give, if it kept shrinking at this rate.
+
+    That saves the iteration whose only use is to show that nothing moves any more. Iterates
+    that have stopped closing in only swing between two fits, so they count as finished too.
+    """
+    before, now = jax.lax.stop_gradient((last.divergence, new.divergence))
+    rate = jnp.where(last.turns > 0, jnp.clip(now / before, _FASTEST_RATE, 1), 1)
+    stalled = (last.turns >= _PATIENCE) & (rate > _SLOWEST_RATE)
+    return new._replace(divergence=now * jnp.where(stalled, 0, rate))
+
+
+def unfinished(solver: Solver, last: Iterate) -> Array:
+    """Whether the iterations go on."""
+    moving = last.divergence >= solver.settings.divergence_threshold
+    return moving & (last.turns < solver.settings.most_iterations)
+
+
 def update_component(
-    solver: Solver, local: Any, prior: Gaussian, start: Gaussian | None = None
+    solver: Solver, local: Any, prior: Gaussian, start: Gaussian | None, most: Array | int
 ) -> Iterate:
     """Iterate from `start`, or the prior. The log likelihood is with the target over without."""
-    settings, dtype = solver.model.filter, prior.mean.dtype
+    dtype = prior.mean.dtype
 
     def refine(last: Iterate) -> Iterate:
         mean, root = last.posterior
         around = Gaussian(prior.mean + matvec(prior.root, mean), matmul(prior.root, root))
-        return kalman_step(solver.with_target(local, around), last.posterior, last.turns)
+        new = kalman_step(solver.with_target(local, around), last.posterior, last.turns)
+        return _foreseen(last, new) if isinstance(solver.model.birth, DataBirth) else new
 
-    def unfinished(last: Iterate) -> Array:
-        moving = last.divergence >= settings.divergence_threshold
-        return moving & (last.turns < settings.most_iterations)
+    def going(last: Iterate) -> Array:
+        return unfinished(solver, last) & (last.turns < most)
 
     first = untouched(len(prior.mean), dtype)
     first = first if start is None else first._replace(posterior=start)
-    final = repeat(unfinished, refine, first, settings.most_iterations, solver.plan.reversible)
+    final = repeat(going, refine, first, solver.settings.most_iterations, solver.plan.reversible)
     _, absent = _factor(solver.without_target(local), jnp.zeros((0, 1), dtype))
     return final._replace(log_likelihood=final.log_likelihood - absent)

@@ -20,8 +20,8 @@ _LEAST_PRESENCE = 1e-3
 _ALL_PAIRS = 64
 # The most components considered in a row of three buckets. More could not be told apart anyway.
 _PER_ROW = 12
-# Spots this many widths apart have a correlation of 0.1.
-_OVERLAP = 3.0
+# Spots this many widths apart have a correlation of 0.2.
+_OVERLAP = 2.5
 
 
 class Directory(NamedTuple):

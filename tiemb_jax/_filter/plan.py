@@ -177,7 +177,7 @@ def _window(model: Model, sensor_shape: tuple[int, ...]) -> tuple[int, ...]:
     grid = model.geometry
     if not isinstance(grid, Grid):
         return sensor_shape
-    sizes = model.filter.window or 2 * (_reach(model) + _wander(model)) / np.abs(grid.spacing)
+    sizes = model.filter.window or 2 * _half_window(model) / np.abs(grid.spacing)
     rows, columns = np.minimum(np.ceil(np.broadcast_to(sizes, 2))[::-1], sensor_shape)
     window = (int(max(rows, min(5, sensor_shape[0]))), int(max(columns, min(5, sensor_shape[1]))))
     barely_smaller = model.filter.window is None and 2 * math.prod(window) > math.prod(sensor_shape)
@@ -197,17 +197,21 @@ def _fits_any_cells(model: Model, sensor_shape: tuple[int, ...]) -> bool:
     return all(moment.shape == cells.shape for moment in moments)
 
 
-def _reach(model: Model) -> np.ndarray:
-    """The distance along x and y at which a target's signal is lost in the noise."""
+def _half_window(model: Model) -> np.ndarray:
+    """How far along x and y a window must reach.
+
+    It holds a bright spot down to a third of the noise, and the core of one that has moved.
+    """
     signal = model.signal
     if isinstance(signal, CustomSignal) and signal.reach is not None:
-        return np.asarray(signal.reach)
+        return np.asarray(signal.reach) + _wander(model)
     if not isinstance(signal, GaussianSpot):
         return np.asarray(np.inf)
-    peak = signal.amplitude + 2 * (signal.amplitude_spread or 0)
+    peak, width = signal.amplitude + 2 * (signal.amplitude_spread or 0), np.asarray(signal.width)
     noise = np.sqrt(np.min(_quiet_variance(model.noise)))
     ratio = max(float(peak) / max(float(noise), 1e-6 * float(peak)), 1)
-    return np.asarray(signal.width) * max(3, math.sqrt(2 * math.log(5 * ratio)))
+    tail = max(2.5, math.sqrt(2 * math.log(3 * ratio)))
+    return np.maximum(tail * width, 2 * width + _wander(model))
 
 
 @jax.jit

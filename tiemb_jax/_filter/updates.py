@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tiemb_jax._filter.iterate import Iterate, update_component
+from tiemb_jax._filter.iterate import Iterate, unfinished, update_component
 from tiemb_jax._filter.lanes import block_size, take, visit
 from tiemb_jax._filter.scout import scout
 from tiemb_jax._filter.solver import Scene, Solver, Targets
 from tiemb_jax._maths.regression import Gaussian
 from tiemb_jax._maths.small import matmul, matvec
 from tiemb_jax._models.model import visible
+
+# A block waits for its slowest member, so one that needs more iterations leaves it.
+_QUICK_ITERATIONS = 4
 
 
 class Round(NamedTuple):
@@ -31,7 +34,8 @@ def update_slots(solver: Solver, round_: Round, wanted: Array, lanes: int) -> It
     """The results of all slots, new where wanted. `lanes` of them iterate together.
 
     In a wide scene most targets have at most one neighbour, which makes their problem half the
-    size. A CPU takes those first, and leaves the others for a second pass.
+    size, and settle in two iterations. A CPU takes those first, a block at a time, and leaves the
+    others for a second pass.
     """
     most, results = solver.settings.neighbours, round_.earlier
     if lanes == 1 and solver.plan.wide and solver.settings.exchanges and most > 1:
@@ -42,7 +46,7 @@ def update_slots(solver: Solver, round_: Round, wanted: Array, lanes: int) -> It
 def _pass(
     solver: Solver, round_: Round, wanted: Array, lanes: int, neighbours: int, results: Iterate
 ) -> tuple[Iterate, Array]:
-    """Update with so many neighbours. Also returns the slots that were left, for having more."""
+    """Update with so many neighbours. Also returns the slots that were left, as needing more."""
     frame, scene, targets, prior, earlier = round_
     partial = neighbours < solver.settings.neighbours
 
@@ -50,13 +54,16 @@ def _pass(
         local, more = solver.localise(scene, targets, frame, slot, neighbours)
         return more & partial, (local, *take((prior, earlier, targets.presence), slot))
 
-    def solve(problem: Any) -> Iterate:
-        return _update_one(solver, targets.prediction is not None, *problem)
+    def solve(problem: Any, most: Array | int = solver.settings.most_iterations) -> Iterate:
+        return _update_one(solver, targets.prediction is not None, most, *problem)
 
     def store(carry: Any, slots: Array, used: Array, parts: Any) -> Any:
         left, problems = parts
         if lanes > 1:
             solved = jax.vmap(solve)(problems)
+        elif partial and solver.plan.scout is None:
+            solved = jax.vmap(solve)(problems, jnp.where(left, 0, _QUICK_ITERATIONS))
+            left |= unfinished(solver, solved)
         elif solver.plan.windowed:
             solved = _in_turn(solve, used & ~left, problems)
         else:
@@ -86,7 +93,7 @@ def _in_turn(solve: Callable[[Any], Iterate], wanted: Array, problems: Any) -> I
 
 
 def _update_one(
-    solver: Solver, informed: bool, local: Any, prior: Gaussian, earlier: Iterate, presence: Array
+    solver: Solver, informed: bool, most: Array | int, local: Any, prior: Gaussian, earlier: Iterate, presence: Array
 ) -> Iterate:
     start = earlier.posterior if informed else None
     if (side := solver.plan.scout) is not None:
@@ -94,7 +101,7 @@ def _update_one(
         start = jax.lax.cond(
             settled, lambda: earlier.posterior, lambda: scout(solver, local, prior, side)
         )
-    result = update_component(solver, local, prior, start)
+    result = update_component(solver, local, prior, start, most)
     mean, root = result.posterior
     density = Gaussian(prior.mean + matvec(prior.root, mean), matmul(prior.root, root))
     log_ratio = result.log_likelihood

@@ -31,9 +31,12 @@ class Records(NamedTuple):
     covariance: np.ndarray
     """[rows, n, n]: of the newest state."""
 
-    def rows(self, index: Any) -> "Records":
+    def rows(self, index: np.ndarray | slice) -> "Records":
         """Some of the rows."""
-        return Records._make(field[index] for field in self)
+        if isinstance(index, slice):
+            return Records._make(field[index] for field in self)
+        index = np.flatnonzero(index) if index.dtype == bool else index
+        return Records._make(field.take(index, axis=0) for field in self)
 
     def newest(self) -> "Records":
         """Without the past states, which a smoother finds again."""
