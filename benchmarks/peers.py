@@ -52,7 +52,9 @@ def trackpy_trials(frames: np.ndarray, peak: float) -> Trials:
     frames = frames - ndimage.gaussian_filter(frames.mean(axis=0), 12)
     spot = peak * np.exp(-np.add.outer(*[np.arange(-20, 21) ** 2] * 2) / (2 * 1.5**2))
     for shape in TRACKPY[0]:
-        options = dict(zip(("diameter", "noise_size", "separation"), shape, strict=True), threshold=0)
+        options = dict(
+            zip(("diameter", "noise_size", "separation"), shape, strict=True), threshold=0
+        )
         typical = trackpy.locate(spot, **options)["mass"].max()
         found = trackpy.batch(frames, processes=1, characterize=False, **options)
         for share, (reach, memory) in itertools.product(*TRACKPY[1:3]):
@@ -60,7 +62,9 @@ def trackpy_trials(frames: np.ndarray, peak: float) -> Trials:
             if bright.empty:
                 continue
             linked = trackpy.link(bright, reach, memory=memory, adaptive_stop=1, adaptive_step=0.8)
-            spots = linked.sort_values(["particle", "frame"])[["particle", "frame", "x", "y"]].values
+            spots = linked.sort_values(["particle", "frame"])[
+                ["particle", "frame", "x", "y"]
+            ].values
             paths = np.split(spots[:, 1:], np.flatnonzero(np.diff(spots[:, 0])) + 1)
             for shortest in TRACKPY[3]:
                 rows = [filled(n, p) for n, p in enumerate(paths) if len(p) >= shortest]

@@ -79,7 +79,7 @@ def make_plan(model: Model, frame_shape: tuple[int, ...]) -> Plan:
             widths = (signal.width / np.abs(grid.spacing))[::-1]
             spot_radius = tuple(math.ceil(2.5 * width) for width in widths)
             stride = float(np.max(_wander(model) / 2 / signal.width))
-            if stride > 0.6 and resolved(model).sigma_points == "cubature":
+            if stride > 0.6 and resolved(model).sigma_points == "compact":
                 scout = min(math.ceil(2 * SCOUT_REACH * stride / 1.2), 25) | 1
         else:
             lattice = _lattice(model, model.birth, sensor_shape)

@@ -146,7 +146,7 @@ def _add_births(
     solver: Solver, progress: Progress, scene: Scene, frame: Array, number: Array
 ) -> tuple[Progress, Targets, Array]:
     model, slots = solver.model, len(scene.presence)
-    births, failed = search(model, solver.plan, scene.totals, frame, number == 0, slots)
+    births, failed = search(model, solver.plan, scene.totals, frame, number, slots)
     components, entering, needed = admit(progress.components, births, number)
     progress = progress._replace(
         components=components,

@@ -12,9 +12,10 @@ from jax import Array
 from tiemb_jax._filter.birth import Births, birth_probability, local_births
 from tiemb_jax._filter.fusion import apart
 from tiemb_jax._filter.plan import Plan
+from tiemb_jax._filter.unnoticed import spot_width, unnoticed_density
 from tiemb_jax._maths.small import total
 from tiemb_jax._models.birth import DataBirth
-from tiemb_jax._models.extent import birth_box, initial_count, signal_scale
+from tiemb_jax._models.extent import birth_box, signal_scale
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import (
     Hidden,
@@ -37,14 +38,12 @@ def search_rounds(plan: Plan) -> int:
 
 
 def search(
-    model: Model, plan: Plan, totals: Hidden, frame: Array, first: Array, most: int
+    model: Model, plan: Plan, totals: Hidden, frame: Array, number: Array, most: int
 ) -> tuple[Births, Array]:
     """Up to `most` births, given the signal of the known targets, and whether the search failed."""
     birth = model.birth
     assert isinstance(birth, DataBirth)
-    initial = initial_count(model, birth)
-    low, high = birth_box(model, plan.sensor_shape)
-    density = jnp.where(first, jnp.maximum(initial, birth.rate), birth.rate) / jnp.prod(high - low)
+    density = unnoticed_density(model, plan, number)
     find = _find_spots if plan.lattice is None else _find_on_lattice
     return find(model, birth, plan, totals, frame, density, most)
 
@@ -159,7 +158,7 @@ def _find_spots(
             allowed &= (axis >= low) & (axis <= high)
     radii = [max(1, round(0.6 * radius)) for radius in plan.spot_radius]
     values, rows, columns = _best_peaks(model, jnp.where(allowed, scores, -jnp.inf), radii, most)
-    width = jnp.maximum(signal.width, jnp.abs(grid.spacing)) / 2
+    width = spot_width(signal, grid)
     count = (values > _threshold(model, width, density)).sum(dtype=jnp.int32)
     positions = jnp.stack(grid.position(rows, columns), axis=1)
     return local_births(model, birth, count, positions, width, density), failed

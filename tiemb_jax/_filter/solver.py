@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tiemb_jax._filter.plan import Plan
-from tiemb_jax._maths.regression import Gaussian, cubature, sigma_points, tangent
+from tiemb_jax._maths.regression import Gaussian, compact, sigma_points, tangent
 from tiemb_jax._maths.small import matmul
 from tiemb_jax._models.geometry import Coordinates
 from tiemb_jax._models.model import Hidden, Model, hidden, observed_entries, pick, resolved
@@ -76,8 +76,8 @@ class Solver(ABC):
         self.settings = settings = resolved(model)
         if settings.update in ("iekf", "ekf"):
             self.rule = tangent(len(entries), settings.precision)
-        elif settings.sigma_points == "cubature":
-            self.rule = cubature(len(entries), settings.precision)
+        elif settings.sigma_points == "compact":
+            self.rule = compact(len(entries), settings.precision)
         else:
             self.rule = sigma_points(settings.central_weight, len(model.state_names), len(entries))
 

@@ -15,11 +15,12 @@ from tiemb_jax._filter.solver import Solver
 from tiemb_jax._filter.spikes import without_spikes
 from tiemb_jax._filter.state import Components, Info, State
 from tiemb_jax._filter.trajectory import predict_trajectory
+from tiemb_jax._filter.unnoticed import mean_wait
 from tiemb_jax._models.birth import FixedBirth
 from tiemb_jax._models.extent import in_view
 from tiemb_jax._models.model import Model, dynamics, survival
 
-_CONFIRMING_ODDS = 9
+_CONFIRMING_ODDS = 19
 
 
 def advance(model: Model, state: State, frame: Array, lanes: int) -> tuple[State, Info]:
@@ -52,15 +53,17 @@ def predict(model: Model, state: State) -> tuple[Components, Array]:
     return select(components.valid, predicted, components), lasting
 
 
-def _confirmation(model: Model) -> Array:
+def _confirmation(model: Model, plan: Plan) -> Array:
     """The existence at which a component first becomes a track.
 
     Noise alone now and then lifts a birth from the data to even odds, so it needs better ones.
+    Targets that wait to be noticed raise every birth's odds, the false ones too.
     """
     threshold = model.filter.report_threshold
     if isinstance(model.birth, FixedBirth):
         return threshold
-    return _CONFIRMING_ODDS * threshold / (1 + (_CONFIRMING_ODDS - 1) * threshold)
+    odds = _CONFIRMING_ODDS * mean_wait(model, plan)
+    return odds * threshold / (1 + (odds - 1) * threshold)
 
 
 def _conclude(
@@ -71,7 +74,7 @@ def _conclude(
     existence = probability(components.existence)
     valid = components.valid & (existence >= settings.prune_threshold)
     kept = valid & continues(components.existence, settings)
-    new = valid & (existence > _confirmation(solver.model)) & (components.track < 0)
+    new = valid & (existence > _confirmation(solver.model, solver.plan)) & (components.track < 0)
     numbers = state.next_track + jnp.cumsum(new, dtype=jnp.int32) - 1
     track = jnp.where(new, numbers, components.track)
     present = kept & (components.existence.alive >= components.existence.best_end)

@@ -93,7 +93,13 @@ def _in_turn(solve: Callable[[Any], Iterate], wanted: Array, problems: Any) -> I
 
 
 def _update_one(
-    solver: Solver, informed: bool, most: Array | int, local: Any, prior: Gaussian, earlier: Iterate, presence: Array
+    solver: Solver,
+    informed: bool,
+    most: Array | int,
+    local: Any,
+    prior: Gaussian,
+    earlier: Iterate,
+    presence: Array,
 ) -> Iterate:
     start = earlier.posterior if informed else None
     if (side := solver.plan.scout) is not None:

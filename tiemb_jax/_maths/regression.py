@@ -77,8 +77,14 @@ def sigma_points(central_weight: Array, n: int, d: int) -> Rule:
     )
 
 
-def cubature(d: int, dtype: Any) -> Rule:
-    """The 2d points at a distance of √d, which is as close as points of positive weight can lie."""
+def compact(d: int, dtype: Any) -> Rule:
+    """Points about two deviations out, along the d coordinates alone.
+
+    Further out they miss a dim spot, and closer in they make its position seem surer than it is.
+    From three coordinates on, that leaves so little weight for the centre that it is dropped.
+    """
+    if d < 3:
+        return sigma_points(jnp.asarray(1 - d / 4, dtype), d, d)
     plus, minus = np.split(np.eye(2 * d), 2)
     middles = (plus + minus) / 2
     weights = (

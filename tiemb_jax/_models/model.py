@@ -78,7 +78,7 @@ def resolved(model: Model) -> Filter:
     settings, best = model.filter, isinstance(model.birth, DataBirth)
     spiky = isinstance(model.noise, KNoise) or (best and isinstance(model.noise, _SKEWED))
     defaults: dict[str, Any] = {
-        "sigma_points": "cubature" if best else "unscented",
+        "sigma_points": "compact" if best else "unscented",
         "repeats": int(best and settings.exchanges),
         "existence": "exact" if spiky else "gaussian",
         "despike": _SPIKES.get(type(model.noise)) if best else None,

@@ -35,7 +35,7 @@ class Filter:
     prune_threshold: Numbers = number(FRACTION, 0.01)
     alive_threshold: Numbers = number(FRACTION, 0.01)
     report_threshold: Numbers = number(Bounds("0 or more and below 1", 0, 1, open_high=True), 0.5)
-    sigma_points: str = choice("auto", "unscented", "cubature")
+    sigma_points: str = choice("auto", "unscented", "compact")
     repeats: int | None = static(None, least=0)
     existence: str = choice("auto", "gaussian", "exact")
     smooth: bool | None = static(None, choices=(False, True))
