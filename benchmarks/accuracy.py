@@ -54,17 +54,22 @@ def ablation() -> None:
         print(name, *(f"{error:.2f}" for error in errors), sep=", ")
 
 
-def noise(frames: int = 50_000) -> None:
+def noise(frames: int = 48_000) -> None:
     print("tracks ever reported in 1,000 frames of noise, at amplitudes", AMPLITUDES)
     empty = tj.simulate(OURS, tj.crossing_truth()[:0], steps=frames, seed=1)
-    for name in ("defaults", "Gaussian existence"):
-        models = (at_amplitude(OURS, a, ABLATIONS[name]) for a in AMPLITUDES)
-        counts = (tj.track(empty, model, table="online").count for model in models)
+    whole, short = empty[None], empty.reshape(-1, 80, *empty.shape[1:])
+    for name, runs, changes in (
+        ("one recording", whole, {}),
+        ("runs of 80 frames", short, {}),
+        ("one recording, Gaussian existence", whole, ABLATIONS["Gaussian existence"]),
+    ):
+        models = (at_amplitude(OURS, a, changes) for a in AMPLITUDES)
+        counts = (tj.track(runs, model, axes="RTYX", table="online").count for model in models)
         print(name, *(f"{1000 * count / frames:.2f}" for count in counts), sep=", ")
 
 
 def wide(changes: dict[str, Any]) -> tj.Model:
-    """The radar over 40 × 40 cells, with about five targets that come and go."""
+    """The radar over 40 × 40 cells, with five targets at first, and more that come and go."""
     scene = {"grid.cells": [40, 40], "birth.rate": 0.15, "birth.initial": 5.0, "birth.speed": 2.0}
     return tj.changed(OURS, scene | {"filter.trajectories": "all"} | changes)
 

@@ -1,6 +1,6 @@
 """Error against signal-to-noise ratio, beside two trackers that detect first.
 
-    python -m benchmarks.peers [movies radar]
+    python -m benchmarks.peers [movies radar jumps]
 
 Each peer gets the best of its grid at each ratio, chosen on the very frames that it is scored on.
 Nothing of ours is tuned: the movies are tracked with no model file, and the radar with its model.
@@ -9,6 +9,7 @@ The peers take half an hour, so their results are kept in benchmarks/results unt
 
 import argparse
 import datetime
+import functools
 import itertools
 import json
 from collections.abc import Iterator
@@ -32,6 +33,14 @@ TRACKPY = (
     ((3, 1), (3, 3), (4, 3), (3, 6)),
     (2, 3, 6, 12),
 )
+# The same for narrow spots that jump twice their width.
+JUMP_PEAKS = (2, 3, 5, 10, 30)
+TRACKPY_JUMPS = (
+    ((3, 0.5, 2), (5, 0.5, 3), (5, 1, 3), (5, 1, 6), (7, 1, 4)),
+    (0.4, 0.6, 0.8, 1.0),
+    ((6, 1), (6, 3), (8, 1), (8, 3)),
+    (2, 3, 6, 12),
+)
 # The width of the detector's filter in cells and its threshold in deviations, the detections that
 # start a track, and the misses that end one. Tracks are smoothed, and cut at their last detection.
 STONE_SOUP = (0.4, 0.8), (3.2, 4.0, 5.5, 9.0), (3, 5), (3, 6)
@@ -45,19 +54,19 @@ def table(rows: Any) -> tj.Tracks:
     )
 
 
-def trackpy_trials(frames: np.ndarray, peak: float) -> Trials:
+def trackpy_trials(frames: np.ndarray, peak: float, width: float, grid: Any) -> Trials:
     import trackpy
 
     trackpy.quiet()
     frames = frames - ndimage.gaussian_filter(frames.mean(axis=0), 12)
-    spot = peak * np.exp(-np.add.outer(*[np.arange(-20, 21) ** 2] * 2) / (2 * 1.5**2))
-    for shape in TRACKPY[0]:
+    spot = peak * np.exp(-np.add.outer(*[np.arange(-20, 21) ** 2] * 2) / (2 * width**2))
+    for shape in grid[0]:
         options = dict(
             zip(("diameter", "noise_size", "separation"), shape, strict=True), threshold=0
         )
         typical = trackpy.locate(spot, **options)["mass"].max()
         found = trackpy.batch(frames, processes=1, characterize=False, **options)
-        for share, (reach, memory) in itertools.product(*TRACKPY[1:3]):
+        for share, (reach, memory) in itertools.product(*grid[1:3]):
             bright = found[found["mass"] > share * typical]
             if bright.empty:
                 continue
@@ -66,7 +75,7 @@ def trackpy_trials(frames: np.ndarray, peak: float) -> Trials:
                 ["particle", "frame", "x", "y"]
             ].values
             paths = np.split(spots[:, 1:], np.flatnonzero(np.diff(spots[:, 0])) + 1)
-            for shortest in TRACKPY[3]:
+            for shortest in grid[3]:
                 rows = [filled(n, p) for n, p in enumerate(paths) if len(p) >= shortest]
                 setting = *shape, share, reach, memory, shortest
                 yield setting, table(np.concatenate([np.zeros((0, 4)), *rows]))
@@ -143,13 +152,15 @@ def stone_soup_trials(frames: np.ndarray, amplitude: float) -> Trials:
         yield setting, stone_soup(detections(frames, *setting[:2]), error, *setting[2:])
 
 
-def compare(scenes: list[Any], trials: Any, level: float, **metric: float) -> dict[str, Any]:
+def compare(
+    name: str, scenes: list[Any], trials: Any, level: float, **metric: float
+) -> dict[str, Any]:
     """The RMS T-GOSPA per frame of our tracks, of the peer at its best, and of no tracks."""
 
     def cost(truth: tj.Tracks, tracks: tj.Tracks) -> float:
         return tj.score(truth, tracks, steps=FRAMES, **metric).total ** 2 / FRAMES / SCENES
 
-    kept = results(f"{trials.__name__}-{level}.json")
+    kept = results(f"peer-{name}-{level}.json")
     if not kept.exists():
         theirs = dict[Any, list[float]]()
         for frames, truth, _ in scenes:
@@ -160,15 +171,17 @@ def compare(scenes: list[Any], trials: Any, level: float, **metric: float) -> di
     ours = sum(cost(truth, tj.track(frames, model)) for frames, truth, model in scenes)
     none = sum(cost(truth, truth[:0]) for _, truth, _ in scenes)
     row = {"level": level, "ours": ours**0.5, "peer": peer**0.5, "none": none**0.5}
-    print(*(f"{name} {value:.3g}" for name, value in row.items()), "at", best, flush=True)
+    print(*(f"{key} {value:.3g}" for key, value in row.items()), "at", best, flush=True)
     return row
 
 
-def movies() -> Iterator[dict[str, Any]]:
-    for peak in PEAKS:
-        clean = (spot_movie(500 + n, peak=peak, count=36) for n in range(SCENES))
-        scenes = [(noisy(spots, n), truth, None) for n, (spots, truth) in enumerate(clean)]
-        yield compare(scenes, trackpy_trials, peak, cutoff=3, switch_penalty=2)
+def spots(name: str, peaks: Any, grid: Any, width: float, step: float) -> Iterator[dict[str, Any]]:
+    trials = functools.partial(trackpy_trials, width=width, grid=grid)
+    for peak in peaks:
+        options = {"peak": peak, "count": 36, "width": width, "step": step}
+        clean = (spot_movie(500 + n, **options) for n in range(SCENES))
+        scenes = [(noisy(signal, n), truth, None) for n, (signal, truth) in enumerate(clean)]
+        yield compare(name, scenes, trials, peak, cutoff=3, switch_penalty=2)
 
 
 def radar() -> Iterator[dict[str, Any]]:
@@ -179,18 +192,22 @@ def radar() -> Iterator[dict[str, Any]]:
             (tj.simulate(model, truth, steps=FRAMES, seed=4, run=n), truth, model)
             for n, truth in enumerate(truths)
         ]
-        yield compare(scenes, stone_soup_trials, amplitude, cutoff=10, switch_penalty=1)
+        yield compare("radar", scenes, stone_soup_trials, amplitude, cutoff=10, switch_penalty=1)
 
 
 def main() -> None:
-    parts = {"movies": (movies, "trackpy", 1, "px"), "radar": (radar, "Stone Soup GNN", 2, "m")}
+    parts = {
+        "movies": (spots("movies", PEAKS, TRACKPY, 1.5, 0.7), "trackpy", 1, "px"),
+        "radar": (radar(), "Stone Soup GNN", 2, "m"),
+        "jumps": (spots("jumps", JUMP_PEAKS, TRACKPY_JUMPS, 1.0, 2.0), "trackpy", 1, "px"),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     for name in parser.parse_args().parts:
-        results(f"peers-{name}.json").write_text(json.dumps(list(parts[name][0]())))
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
+        results(f"peers-{name}.json").write_text(json.dumps(list(parts[name][0])))
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
     for ax, (name, (_, peer, sigma, unit)) in zip(
-        figure.subplots(1, 2), parts.items(), strict=True
+        figure.subplots(1, 3), parts.items(), strict=True
     ):
         if (path := results(f"peers-{name}.json")).exists():
             rows = json.loads(path.read_text())

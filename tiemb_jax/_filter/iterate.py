@@ -99,8 +99,7 @@ def update_component(
     dtype = prior.mean.dtype
 
     def refine(last: Iterate) -> Iterate:
-        mean, root = last.posterior
-        around = Gaussian(prior.mean + matvec(prior.root, mean), matmul(prior.root, root))
+        around = prior.restore(last.posterior)
         new = kalman_step(solver.with_target(local, around), last.posterior, last.turns)
         return _foreseen(last, new) if isinstance(solver.model.birth, DataBirth) else new
 

@@ -22,6 +22,8 @@ _ALL_PAIRS = 64
 _PER_ROW = 12
 # Spots this many widths apart have a correlation of 0.2.
 _OVERLAP = 2.5
+# Fits within this many widths of each other have probably found the same spot.
+_SAME_SPOT = 1.5
 
 
 class Directory(NamedTuple):
@@ -109,3 +111,16 @@ def crowded(model: Model, plan: Plan, scene: Scene, targets: Targets) -> Array:
         lambda slot: _candidates(model, plan, scene.directory, targets.position, slot)[1]
     )(slots)
     return scene.directory.usable & (distances < reach**2).any(axis=1)
+
+
+def outdone(model: Model, plan: Plan, targets: Targets, evidence: Array) -> Array:
+    """Whether each slot shares its spot with a probable target that has more evidence."""
+    assert isinstance(model.signal, GaussianSpot)
+    reach, probable = _SAME_SPOT * jnp.max(model.signal.width), targets.presence > 0.5
+    directory = make_directory(model.geometry, plan, targets, probable.astype(evidence.dtype))
+
+    def beaten(slot: Array) -> Array:
+        others, distance = _candidates(model, plan, directory, targets.position, slot)
+        return ((distance < reach**2) & (evidence[others] > evidence[slot])).any()
+
+    return probable & jax.vmap(beaten)(jnp.arange(len(probable), dtype=jnp.int32))

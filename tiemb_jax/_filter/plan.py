@@ -78,9 +78,7 @@ def make_plan(model: Model, frame_shape: tuple[int, ...]) -> Plan:
         if isinstance(signal, GaussianSpot) and isinstance(grid, Grid) and model.noise.cellwise:
             widths = (signal.width / np.abs(grid.spacing))[::-1]
             spot_radius = tuple(math.ceil(2.5 * width) for width in widths)
-            stride = float(np.max(_wander(model) / 2 / signal.width))
-            if stride > 0.6 and resolved(model).sigma_points == "compact":
-                scout = min(math.ceil(2 * SCOUT_REACH * stride / 1.2), 25) | 1
+            scout = _scout_side(model)
         else:
             lattice = _lattice(model, model.birth, sensor_shape)
     return Plan(frame_shape, sensor_shape, solver, window, spot_radius, lattice, scout)
@@ -197,10 +195,20 @@ def _fits_any_cells(model: Model, sensor_shape: tuple[int, ...]) -> bool:
     return all(moment.shape == cells.shape for moment in moments)
 
 
+def _scout_side(model: Model) -> int | None:
+    signal = model.signal
+    searched = isinstance(model.birth, DataBirth) and resolved(model).sigma_points == "compact"
+    if not searched or not isinstance(signal, GaussianSpot):
+        return None
+    stride = float(np.max(_wander(model) / 2 / signal.width))
+    return min(math.ceil(2 * SCOUT_REACH * stride / 1.2), 25) | 1 if stride > 0.6 else None
+
+
 def _half_window(model: Model) -> np.ndarray:
     """How far along x and y a window must reach.
 
-    It holds a bright spot down to a third of the noise, and the core of one that has moved.
+    It holds a bright spot down to a third of the noise, and the core of one that has moved: by
+    two deviations, or by three where it is scouted for.
     """
     signal = model.signal
     if isinstance(signal, CustomSignal) and signal.reach is not None:
@@ -211,7 +219,7 @@ def _half_window(model: Model) -> np.ndarray:
     noise = np.sqrt(np.min(_quiet_variance(model.noise)))
     ratio = max(float(peak) / max(float(noise), 1e-6 * float(peak)), 1)
     tail = max(2.5, math.sqrt(2 * math.log(3 * ratio)))
-    return np.maximum(tail * width, 2 * width + _wander(model))
+    return np.maximum(tail * width, 2 * width + (1.5 if _scout_side(model) else 1) * _wander(model))
 
 
 @jax.jit

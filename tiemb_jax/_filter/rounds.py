@@ -15,7 +15,7 @@ from tiemb_jax._filter.birth import admit, fixed_births
 from tiemb_jax._filter.existence import probability, update_existence
 from tiemb_jax._filter.iterate import Iterate, untouched
 from tiemb_jax._filter.lanes import select
-from tiemb_jax._filter.neighbours import crowded
+from tiemb_jax._filter.neighbours import crowded, outdone
 from tiemb_jax._filter.search import search, search_rounds
 from tiemb_jax._filter.solver import Scene, Solver, Summed, Targets, all_finite
 from tiemb_jax._filter.state import IMPOSSIBLE, Components, Existence, Failure
@@ -23,9 +23,12 @@ from tiemb_jax._filter.trajectory import marginal, update_trajectory
 from tiemb_jax._filter.updates import Round, update_slots
 from tiemb_jax._maths.loops import repeat
 from tiemb_jax._maths.regression import Gaussian
-from tiemb_jax._maths.small import invert_lower, matmul, matvec
+from tiemb_jax._maths.small import invert_lower, matvec
 from tiemb_jax._models.birth import FixedBirth
 from tiemb_jax._models.model import nothing, pick, position_entries
+
+# The log likelihood ratio of a component that is taken to be gone, but may yet come back.
+_GIVEN_UP = -30.0
 
 
 class Progress(NamedTuple):
@@ -101,15 +104,13 @@ def _informed(solver: Solver, progress: Progress) -> Targets:
     before = targets_of(solver, progress.components, progress.prior)
 
     def both_ways(prior: Gaussian, posterior: Gaussian) -> tuple[Gaussian, Gaussian]:
-        mean, inverse = (
-            prior.mean + matvec(prior.root, posterior.mean),
-            invert_lower(posterior.root),
-        )
-        density = Gaussian(mean, matmul(prior.root, posterior.root))
-        return density, Gaussian(-matvec(inverse, posterior.mean), inverse)
+        inverse = invert_lower(posterior.root)
+        return prior.restore(posterior), Gaussian(-matvec(inverse, posterior.mean), inverse)
 
     density, prediction = jax.vmap(both_ways)(progress.prior, progress.results.posterior)
-    presence = jnp.where(before.presence > 0, jnp.exp(progress.existence.alive), 0)
+    # A presence that rounded to 0 would be left out of the repeats.
+    presence = jnp.exp(jnp.maximum(progress.existence.alive, 2 * _GIVEN_UP))
+    presence = jnp.where((before.presence > 0) & (progress.failure == 0), presence, 0)
     position = pick(density.mean, tuple(map(solver.entries.index, position_entries(solver.model))))
     return Targets(presence, density, position, prediction, jnp.maximum(presence, before.presence))
 
@@ -157,13 +158,21 @@ def _add_births(
     return progress, _informed(solver, progress), entering
 
 
+def _one_to_a_spot(solver: Solver, progress: Progress, now: Array) -> Progress:
+    """Of scouts that have settled on one spot, all but the likeliest give it up."""
+    results, targets = progress.results, _informed(solver, progress)
+    beaten = now & outdone(solver.model, solver.plan, targets, results.log_likelihood)
+    ratio = jnp.where(beaten, _GIVEN_UP, results.log_likelihood)
+    return progress._replace(results=results._replace(log_likelihood=ratio))
+
+
 def _rounds(
     solver: Solver, progress: Progress, frame: Array, number: Array, lanes: int
 ) -> Progress:
     """All rounds are turns of one loop, so that the update is compiled once.
 
     Round 0 is the paper's. Then come `searches` for births, and repeats. Scouts can settle on the
-    same spot, so they first get two repeats to part, before a birth takes the spot that one left.
+    same spot, so they first get two repeats to part, before a birth takes the spot that is left.
     """
     model, plan = solver.model, solver.plan
     searches = 0 if isinstance(model.birth, FixedBirth) else search_rounds(plan)
@@ -173,6 +182,8 @@ def _rounds(
 
     def one_round(carry: tuple[Progress, Array, Summed]) -> tuple[Progress, Array, Summed]:
         progress, index, summed = carry
+        if early:
+            progress = _one_to_a_spot(solver, progress, (index > 0) & (index <= early))
         targets = _informed(solver, progress)
         scene = solver.exchange(targets, summed)
         choices = [

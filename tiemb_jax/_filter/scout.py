@@ -15,6 +15,8 @@ from tiemb_jax._filter.solver import Solver
 from tiemb_jax._maths.regression import Gaussian
 from tiemb_jax._maths.small import matvec
 
+_UNEVENNESS, _MOST_GAIN = 0.8, 10.0
+
 
 def scout(solver: Solver, local: Any, prior: Gaussian, side: int) -> Gaussian:
     """The most probable of side × side positions, where the prior is standard normal."""
@@ -25,14 +27,20 @@ def scout(solver: Solver, local: Any, prior: Gaussian, side: int) -> Gaussian:
     noise, others, seen = local.noise, local.others, ~jnp.isnan(local.frame)
     values = jnp.where(seen, local.frame, 0)
 
-    def misfit_at(point: Array) -> Array:
-        total = others.plus(solver.signal(local, prior.mean + matvec(prior.root, point)))
+    def misfit(signal: Array) -> Array:
         # The variance with no target keeps a fit from gaining by excusing what it misses.
-        misfit = (values - noise.mean_of(total.signal)) ** 2 / noise.covariance_of(others.spread)
-        return jnp.where(seen, misfit, 0).sum()
+        terms = (values - noise.mean_of(signal)) ** 2 / noise.covariance_of(others.spread)
+        return jnp.where(seen, terms, 0).sum()
 
-    misfits = jax.vmap(misfit_at)(points)
-    # A bright spot between two points fits both badly, so the differences are taken as relative.
-    scale = jnp.maximum(misfits.min() / jnp.maximum(seen.sum(), 1), 1)
-    best = points[jnp.argmin(misfits / scale + (points**2).sum(axis=1))]
+    def misfit_at(point: Array) -> Array:
+        own = solver.signal(local, prior.mean + matvec(prior.root, point))
+        return misfit(others.signal + own.signal)
+
+    gains = misfit(others.signal) - jax.vmap(misfit_at)(points)
+    # How well a bright spot fits says more about where the points fell than about whose it is.
+    # So any fair share of the best gain will do, and among those the prior counts for much.
+    top = gains.max()
+    fair = gains >= top - _UNEVENNESS * jnp.abs(top) - SCOUT_REACH**2
+    costs = (points**2).sum(axis=1) - gains / jnp.maximum(jnp.abs(top) / _MOST_GAIN, 1)
+    best = points[jnp.argmin(jnp.where(fair, costs, jnp.inf))]
     return Gaussian(best, jnp.diag(np.where(np.arange(size) < 2, step / 2, 1).astype(dtype)))

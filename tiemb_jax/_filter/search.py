@@ -44,8 +44,9 @@ def search(
     birth = model.birth
     assert isinstance(birth, DataBirth)
     density = unnoticed_density(model, plan, number)
-    find = _find_spots if plan.lattice is None else _find_on_lattice
-    return find(model, birth, plan, totals, frame, density, most)
+    if plan.lattice is None:
+        return _find_spots(model, birth, plan, totals, frame, density, most)
+    return _find_on_lattice(model, birth, plan, totals, frame, density)
 
 
 def _threshold(model: Model, width: Array, density: Array) -> Array:
@@ -179,13 +180,7 @@ def _log_likelihood(model: Model, total_hidden: Hidden, frame: Array) -> Array:
 
 
 def _find_on_lattice(
-    model: Model,
-    birth: DataBirth,
-    plan: Plan,
-    totals: Hidden,
-    frame: Array,
-    density: Array,
-    most: int,
+    model: Model, birth: DataBirth, plan: Plan, totals: Hidden, frame: Array, density: Array
 ) -> tuple[Births, Array]:
     """The single best point of a lattice: with long tails, lesser peaks may be its own echoes."""
     assert plan.lattice is not None

@@ -12,7 +12,6 @@ from tiemb_jax._filter.lanes import block_size, take, visit
 from tiemb_jax._filter.scout import scout
 from tiemb_jax._filter.solver import Scene, Solver, Targets
 from tiemb_jax._maths.regression import Gaussian
-from tiemb_jax._maths.small import matmul, matvec
 from tiemb_jax._models.model import visible
 
 # A block waits for its slowest member, so one that needs more iterations leaves it.
@@ -108,8 +107,7 @@ def _update_one(
             settled, lambda: earlier.posterior, lambda: scout(solver, local, prior, side)
         )
     result = update_component(solver, local, prior, start, most)
-    mean, root = result.posterior
-    density = Gaussian(prior.mean + matvec(prior.root, mean), matmul(prior.root, root))
+    density = prior.restore(result.posterior)
     log_ratio = result.log_likelihood
     if solver.settings.existence == "exact":
         log_ratio = solver.made_exact(log_ratio, local, density)

@@ -20,7 +20,16 @@ from tiemb_jax._filter.lanes import take
 from tiemb_jax._filter.plan import Plan
 from tiemb_jax._filter.state import Info, empty_state, grown
 from tiemb_jax._filter.step import advance
-from tiemb_jax._models.model import Model, over_gap
+from tiemb_jax._jobs.guards import precision_of
+from tiemb_jax._models.model import Model, dynamics, over_gap
+
+_dynamics = jax.jit(dynamics)
+
+
+def host_dynamics(model: Model) -> list[np.ndarray]:
+    """F and Q, for arithmetic in NumPy."""
+    with precision_of(model):
+        return [np.asarray(matrix, float) for matrix in _dynamics(model)]
 
 
 def first_state(model: Model, plan: Plan, capacity: int, run: int = 0) -> Any:

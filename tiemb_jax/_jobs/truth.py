@@ -12,11 +12,12 @@ from tiemb_jax._errors import InputError
 from tiemb_jax._files.tracks import Tracks, in_order
 from tiemb_jax._filter.plan import round_capacity
 from tiemb_jax._jobs.assemble import state_columns
+from tiemb_jax._jobs.drivers import host_dynamics
 from tiemb_jax._jobs.engine import padded_to
 from tiemb_jax._jobs.guards import check_count, precision_of, sensors_of
 from tiemb_jax._models.birth import FixedBirth
 from tiemb_jax._models.extent import birth_box, in_view, initial_count, newborn_variance
-from tiemb_jax._models.model import Model, dynamics, position_entries, survival
+from tiemb_jax._models.model import Model, position_entries, survival
 from tiemb_jax._models.signal import PointSignal
 from tiemb_jax._models.validate import checked
 
@@ -29,8 +30,7 @@ def draw_truth(model: Model, steps: int, *, seed: int = 0, run: int = 0) -> Trac
     for name, value, least in (("steps", steps, 1), ("seed", seed, 0), ("run", run, 0)):
         check_count(name, value, least)
     shape, random = sensors_of(model), np.random.default_rng([seed, run])
-    with precision_of(model):
-        transition, noise = (np.asarray(matrix, float) for matrix in _dynamics(model))
+    transition, noise = host_dynamics(model)
     root = _root(noise)
     frame, state = _births(model, shape, steps, random)
     track, rows = np.arange(len(frame)), []
@@ -52,9 +52,6 @@ def draw_truth(model: Model, steps: int, *, seed: int = 0, run: int = 0) -> Trac
     np.minimum.at(death, track[dies], frame[dies])
     truth = Tracks({"track": track, "frame": frame} | state_columns(model, state, None))
     return in_order(truth[frame < death[track]])
-
-
-_dynamics = jax.jit(dynamics)
 
 
 @functools.partial(jax.jit, static_argnames="shape")

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from scipy.linalg import helmert
 
-from tiemb_jax._maths.small import matvec, total
+from tiemb_jax._maths.small import matmul, matvec, total
 
 
 class Gaussian(NamedTuple):
@@ -23,6 +23,11 @@ class Gaussian(NamedTuple):
 
     mean: Array
     root: Array
+
+    def restore(self, whitened: "Gaussian") -> "Gaussian":
+        """A density that is given in the coordinates where this one is standard normal."""
+        mean, root = whitened
+        return Gaussian(self.mean + matvec(self.root, mean), matmul(self.root, root))
 
 
 class Rule(NamedTuple):

@@ -4,10 +4,10 @@ import jax
 import numpy as np
 
 from tiemb_jax._filter.plan import round_capacity
+from tiemb_jax._jobs.drivers import host_dynamics
 from tiemb_jax._jobs.guards import precision_of
 from tiemb_jax._models.model import Model, dynamics, over_gap
 
-_dynamics = jax.jit(dynamics)
 _dynamics_by_gap = jax.jit(jax.vmap(lambda model, gap: dynamics(over_gap(model, gap)), (None, 0)))
 
 
@@ -44,8 +44,7 @@ class Steps:
 
     def __init__(self, model: Model, gaps: np.ndarray | None) -> None:
         self.model, self.gaps = model, gaps
-        with precision_of(model):
-            self.even = [np.asarray(matrix, float)[None] for matrix in _dynamics(model)]
+        self.even = [matrix[None] for matrix in host_dynamics(model)]
 
     def into(self, frames: np.ndarray) -> list[np.ndarray]:
         """F and Q, [frames or 1, n, n], from the frame before each of `frames`."""
