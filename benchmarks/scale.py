@@ -1,12 +1,13 @@
 """Wide scenes, real video and long recordings.
 
-    python -m benchmarks.scale [radar huge long endurance] [--video FOLDER]
+    python -m benchmarks.scale [radar huge long endurance dense] [--video FOLDER]
 
 The folder for the video holds `model.toml` and `full/`, the first frames of the bulk water example
 of trackpy.
 """
 
 import argparse
+import functools
 import tempfile
 from pathlib import Path
 
@@ -40,6 +41,23 @@ def radar(folder: Path) -> None:
         print(f"{side} × {side} cells:", *(f"{name} {v:.3g}" for name, v in result.items()))
         times.append(result["ms"])
     print(f"  {times[1] / times[0]:.1f} times the time for a frame")
+
+
+def beside_dense(model: tj.Model, cutoff: float, runs: int, steps: int = 50) -> str:
+    """The RMS T-GOSPA for each true state of both solvers, on the same simulated frames."""
+    truths = [tj.draw_truth(model, steps, run=run) for run in range(runs)]
+    frames = [tj.simulate(model, truth, steps=steps, run=run) for run, truth in enumerate(truths)]
+    errors = []
+    for solver in ("fast", "dense"):
+        tracks = (tj.track(run, tj.changed(model, {"filter.solver": solver})) for run in frames)
+        scores = map(functools.partial(tj.score, cutoff=cutoff), truths, tracks)
+        errors.append((sum(score.total**2 for score in scores) / sum(map(len, truths))) ** 0.5)
+    return f"fast {errors[0]:.3f}, dense {errors[1]:.3f}, {errors[0] / errors[1] - 1:+.1%}"
+
+
+def dense(folder: Path) -> None:
+    """The dense solver cannot take the wide scenes, so this is a small one as crowded as they."""
+    print("24 × 24 radar cells:", beside_dense(radar_model(24, 4), 10, 16))
 
 
 def huge(folder: Path, steps: int = 100) -> None:
@@ -106,15 +124,16 @@ def time_video(folder: str) -> dict[str, float]:
     def ours() -> int:
         return len(tj.track(grey, model))
 
-    result = {}
-    for name, work in (("trackpy", theirs), ("ours", ours)):
-        result[f"{name} spots"] = work() / len(grey)
-        result[f"{name} ms"] = 1e3 * seconds(work, 3) / len(grey)
+    works = {"trackpy": theirs, "ours": ours}
+    result = {f"{name} spots": work() / len(grey) for name, work in works.items()}
+    # They take turns, as machines drift.
+    times = np.median([[seconds(work) for work in works.values()] for _ in range(7)], axis=0)
+    result |= {f"{name} ms": 1e3 * t / len(grey) for name, t in zip(works, times, strict=True)}
     return result | {"ratio": result["ours ms"] / result["trackpy ms"]}
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (radar, huge, long, endurance)}
+    parts = {part.__name__: part for part in (radar, huge, long, endurance, dense)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--video", type=Path, metavar="FOLDER")
@@ -123,6 +142,9 @@ def main() -> None:
     if arguments.video:
         result = call_on(1, "scale", "time_video", str(arguments.video.resolve()))
         print("video:", *(f"{name} {value:.3g}," for name, value in result.items()))
+        small = {"grid.cells": [24, 24], "birth.rate": 0.03, "background.method": "none"}
+        model = tj.load_model(arguments.video / "model.toml", small)
+        print("  its model on 24 × 24 simulated cells:", beside_dense(model, 3, 16))
     with tempfile.TemporaryDirectory() as folder:
         for name in arguments.parts or ([] if arguments.video else parts):
             parts[name](Path(folder))
