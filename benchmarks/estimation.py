@@ -10,7 +10,7 @@ from typing import Any
 import tiemb_jax as tj
 from benchmarks.common import results
 from benchmarks.movies import noisy, spot_movie
-from benchmarks.peers import trackpy_trials
+from benchmarks.peers import TRACKPY, trackpy_trials
 
 FRAMES = 60
 # Width, peak and step.
@@ -38,7 +38,7 @@ def compare(seed: int, width: float, peak: float, step: float) -> dict[str, Any]
 
     model = tj.estimate_model(frames)
     # The trials' thresholds are shares of a spot of width 1.5, whose mass grows with the width.
-    trials = trackpy_trials(frames, peak * width / 1.5)
+    trials = trackpy_trials(frames, peak, width, TRACKPY)
     return {
         "width, peak, step": (width, peak, step),
         "estimates": (model.signal.width, model.signal.amplitude, model.motion.intensity**0.5),

@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from benchmarks import plain_tgospa
 from tests.metrics.scenes import random_walks, rows, tracked
 from tiemb_jax._metrics.rows import Rows
-from tiemb_jax._metrics.tgospa import gospa, tgospa
+from tiemb_jax._metrics.tgospa import tgospa
 
 CASES = json.loads((Path(__file__).parents[1] / "cases" / "tgospa.json").read_text())
 
@@ -76,7 +76,9 @@ def test_a_fractional_optimum_is_not_rounded(metric):
 
 def test_a_tie_for_one_estimate_does_not_hide_a_better_assignment():
     truth, estimate = rows([[-2], [1], [1]]), rows([[0], [2.5], [2.75]])
-    assert np.sum(gospa(truth, estimate, cutoff=3, order=1)) == pytest.approx(2 + 1.5 + 1.75)
+    assert np.sum(tgospa(truth, estimate, cutoff=3, order=1, switch_penalty=0)) == pytest.approx(
+        2 + 1.5 + 1.75
+    )
 
 
 def test_a_swap_is_booked_in_the_frame_after_it():
@@ -123,7 +125,9 @@ def test_gospa_is_the_best_assignment_in_each_frame():
     for k in range(50):
         cost = np.minimum(np.abs(x[:, k, None] - y[:, k]), 3) ** 2
         expected.append(cost[linear_sum_assignment(cost)].sum() + 2 * 3**2 / 2)
-    assert_allclose(np.sum(gospa(rows(x), rows(y), cutoff=3, order=2), axis=0), expected)
+    assert_allclose(
+        np.sum(tgospa(rows(x), rows(y), cutoff=3, order=2, switch_penalty=0), axis=0), expected
+    )
 
 
 def test_memory_is_not_quadratic_in_trajectories():

@@ -1,4 +1,4 @@
-"""T-GOSPA and GOSPA between two sets of trajectories."""
+"""T-GOSPA between two sets of trajectories."""
 
 import numpy as np
 
@@ -51,27 +51,6 @@ def tgospa(
         weights * unassigned_cost(np.bincount(truth.frame, minlength=frames), assigned, ceiling),
         weights * unassigned_cost(np.bincount(estimate.frame, minlength=frames), assigned, ceiling),
         np.bincount(best.switch_frame, best.switch, frames).astype(np.float64),
-    )
-
-
-def gospa(
-    truth: Rows,
-    estimate: Rows,
-    *,
-    cutoff: float,
-    order: float,
-    frames: int | None = None,
-    time_weights: np.ndarray | None = None,
-) -> Costs:
-    """GOSPA with α = 2 in each frame on its own, which is T-GOSPA with free switches."""
-    return tgospa(
-        truth,
-        estimate,
-        cutoff=cutoff,
-        order=order,
-        switch_penalty=0.0,
-        frames=frames,
-        time_weights=time_weights,
     )
 
 
