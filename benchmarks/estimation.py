@@ -37,7 +37,6 @@ def compare(seed: int, width: float, peak: float, step: float) -> dict[str, Any]
         return tj.score(truth, tracks, cutoff=3, switch_penalty=2, steps=FRAMES).total / FRAMES**0.5
 
     model = tj.estimate_model(frames)
-    # The trials' thresholds are shares of a spot of width 1.5, whose mass grows with the width.
     trials = trackpy_trials(frames, peak, width, TRACKPY)
     return {
         "width, peak, step": (width, peak, step),

@@ -1,4 +1,8 @@
-"""The exceptions and warnings that users see."""
+"""The exceptions, warnings and notes that users see."""
+
+import logging
+
+log = logging.getLogger("tiemb_jax")
 
 
 class InputError(ValueError):

@@ -16,7 +16,7 @@ from tiemb_jax._tuning.parameters import choose, values_at, with_values
 from tiemb_jax._tuning.sample import Clip, draw_sample, on_clip
 from tiemb_jax._tuning.surrogate import _soft_matching
 from tiemb_jax._tuning.sweep import Run
-from tiemb_jax._tuning.truth import packed
+from tiemb_jax._tuning.truth import truth_array
 
 CROSSING = checked(tj.crossing_model())
 VIDEO = checked(
@@ -92,7 +92,7 @@ def test_one_short_recording_holds_out_its_end_and_keeps_its_times_and_backgroun
 def test_a_later_trajectory_takes_over_a_column_only_after_a_gap():
     frame = np.array([0, 1, 2, 3, 3, 4])
     truth = tj.Tracks({"track": [7, 7, 5, 5, 9, 9], "frame": frame, "x": frame + 0.0, "y": frame})
-    present = np.isfinite(packed(CROSSING, truth, 0, 5)[..., 0])
+    present = np.isfinite(truth_array(CROSSING, truth, 0, 5)[..., 0])
     assert present.T.tolist() == [[1, 1, 0, 1, 1], [0, 0, 1, 1, 0]]
 
 

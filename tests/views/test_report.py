@@ -212,7 +212,7 @@ def test_a_hot_cell_is_clipped_and_the_others_keep_their_detail():
 
 def test_merged_cells_are_means_of_those_that_are_there():
     image = np.array([[1, 2, 7], [np.nan, 6, 9], [np.nan, np.nan, 5]])
-    np.testing.assert_array_equal(pictures.binned(image, 2), [[3, 8], [np.nan, 5]])
+    np.testing.assert_array_equal(pictures.merged(image, 2), [[3, 8], [np.nan, 5]])
 
 
 def test_a_value_for_each_cell_does_not_hide_the_rest_of_the_model(spots, no_tracks, report):

@@ -9,10 +9,10 @@ from tiemb_jax._calibration.document import document_of
 from tiemb_jax._calibration.known import Known, needs_model_file
 from tiemb_jax._calibration.sample import stretches
 from tiemb_jax._calibration.scene import Scene, examine
-from tiemb_jax._errors import InputError
+from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.model_keys import model_from
 from tiemb_jax._files.recording import Recording
-from tiemb_jax._jobs.frames import log, recording_for
+from tiemb_jax._jobs.frames import recording_for
 from tiemb_jax._models.model import Model
 
 _LEAST_SIDE = 5

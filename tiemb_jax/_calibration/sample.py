@@ -53,7 +53,7 @@ def typical_level(frames: np.ndarray) -> float:
     return float(median_image(mean_image(frames).ravel()))
 
 
-def whole(recording: Recording) -> np.ndarray:
+def all_frames(recording: Recording) -> np.ndarray:
     """All frames of a recording that is known to be short."""
     assert recording.frames is not None
     return next(recording.chunks(0, 0, recording.frames))
@@ -83,7 +83,7 @@ def busiest_tiles(frames: np.ndarray, most: int) -> list[Tile]:
     return sorted(itertools.product(*spans), key=activity, reverse=True)[:most]
 
 
-def without_spikes(frames: np.ndarray, height: float) -> np.ndarray:
+def without_lone_cells(frames: np.ndarray, height: float) -> np.ndarray:
     """The frames with NaN for lone cells. In tracking, `filter.despike` does this."""
     frames = frames.copy()
     for frame in frames:

@@ -16,12 +16,12 @@ from tiemb_jax._calibration.noise import (
     unevenness,
 )
 from tiemb_jax._calibration.sample import (
+    all_frames,
     bad_cells,
     busiest_tiles,
     in_memory,
     typical_level,
-    whole,
-    without_spikes,
+    without_lone_cells,
 )
 from tiemb_jax._calibration.survey import Leveller, Survey, survey
 from tiemb_jax._files.background import mean_image, noise_scale, smooth_background, static_image
@@ -68,8 +68,8 @@ def examine(frames: np.ndarray, known: Known, tiles: int) -> Scene | None:
 
     def look(despike: bool) -> Scene:
         background = Background(**given)
-        clean = whole(cleaned(background, in_memory(frames)))
-        clean = without_spikes(clean, _SPIKE * sigma) if despike else clean
+        clean = all_frames(cleaned(background, in_memory(frames)))
+        clean = without_lone_cells(clean, _SPIKE * sigma) if despike else clean
         return _look(clean, background, magnitudes, known, tiles)
 
     broad = not _narrow(known.width)
@@ -153,6 +153,6 @@ def _less(frames: np.ndarray, level: float) -> Leveller:
 def _flattened(frames: np.ndarray, background: Background, factors: np.ndarray) -> Leveller:
     def level(width: float, sign: int) -> np.ndarray:
         size = background.size or background_size(width)
-        return whole(flattened(background, in_memory(frames), size, sign)) / factors
+        return all_frames(flattened(background, in_memory(frames), size, sign)) / factors
 
     return level

@@ -1,16 +1,13 @@
 """`tiemb export`. It needs JAX only to read a model."""
 
 import argparse
-import logging
 from pathlib import Path
 
 from tiemb_jax._cli.common import check_outputs
-from tiemb_jax._errors import InputError
+from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.exports import save_isbi, save_matlab
 from tiemb_jax._files.selection import in_run
 from tiemb_jax._files.tables import load_tracks
-
-log = logging.getLogger("tiemb_jax")
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -9,7 +9,7 @@ import warnings
 from typing import Any
 
 from tiemb_jax._cli.arguments import parse
-from tiemb_jax._errors import InputError
+from tiemb_jax._errors import InputError, log
 
 
 def main(words: list[str] | None = None) -> int:
@@ -24,7 +24,7 @@ def main(words: list[str] | None = None) -> int:
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
         tqdm.write(f"Warning: {message}", sys.stderr)
 
-    log, notes = logging.getLogger("tiemb_jax"), Notes()
+    notes = Notes()
     log.addHandler(notes)
     log.setLevel(logging.WARNING if arguments.quiet else logging.INFO)
     log.propagate = False

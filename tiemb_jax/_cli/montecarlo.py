@@ -11,10 +11,10 @@ from typing import Any
 
 from tiemb_jax._cli.common import check_outputs, print_table, save_columns
 from tiemb_jax._cli.runtime import configure
-from tiemb_jax._errors import InputError
+from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.model_file import load_model, parse_change
 from tiemb_jax._files.tables import load_tracks
-from tiemb_jax._jobs.frames import log
+from tiemb_jax._files.text import is_stream
 from tiemb_jax._jobs.montecarlo import montecarlo
 
 _OUTSIDE_BRACKETS = r"(?![^\[]*\])"
@@ -56,8 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
 def _checkpoint(arguments: argparse.Namespace) -> Iterator[str | None]:
     """The folder for finished runs: the user's, or one beside the output until that is written."""
     output = arguments.output
-    is_pipe = output and Path(output).exists() and not Path(output).is_file()
-    scratch = output and not is_pipe and not arguments.checkpoint
+    scratch = output and not is_stream(output) and not arguments.checkpoint
     folder = f"{output}.partial" if scratch else arguments.checkpoint or None
     try:
         yield folder

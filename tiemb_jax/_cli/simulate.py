@@ -9,12 +9,11 @@ from tqdm import tqdm
 
 from tiemb_jax._cli.common import check_outputs
 from tiemb_jax._cli.runtime import configure
-from tiemb_jax._errors import InputError
+from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.model_file import load_model, parse_change
 from tiemb_jax._files.tables import load_tracks
 from tiemb_jax._files.text import replacing
 from tiemb_jax._files.tracks import of_run, writing
-from tiemb_jax._jobs.frames import log
 from tiemb_jax._jobs.guards import check_count
 from tiemb_jax._jobs.simulate import Simulator, steps_of
 from tiemb_jax._jobs.truth import draw_truth

@@ -7,10 +7,12 @@ from typing import Any
 from tiemb_jax._calibration.known import Known
 from tiemb_jax._cli.common import check_outputs, reading_options
 from tiemb_jax._cli.runtime import configure
+from tiemb_jax._errors import log
 from tiemb_jax._files.fingerprint import content_digest, fingerprint
 from tiemb_jax._files.model_file import load_model, parse_change, save_beside
 from tiemb_jax._files.recording import Recording
-from tiemb_jax._jobs.frames import log, recording_for
+from tiemb_jax._files.text import is_stream
+from tiemb_jax._jobs.frames import recording_for
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked
 from tiemb_jax._tracking.checkpoint import Checkpoint
@@ -50,7 +52,7 @@ def _estimated(
     recording: Recording, changes: dict[str, Any], paths: dict[str, Path]
 ) -> Model | None:
     model, _ = model_for(recording, changes)
-    if model is not None and (paths["tracks"].is_file() or not paths["tracks"].exists()):
+    if model is not None and not is_stream(paths["tracks"]):
         path = paths["tracks"].with_suffix(".model.toml")
         if (kept := save_beside(model, path)) is not None:
             log.info(f"The earlier {path} is now {kept}.")

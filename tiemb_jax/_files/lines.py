@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tiemb_jax._errors import InputError
-from tiemb_jax._files.text import _encoding
+from tiemb_jax._files.text import encoding_of
 
 _PIECE_CHARACTERS = 2**18
 _MOST_LINE_CHARACTERS = 2**26
@@ -26,7 +26,7 @@ def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
     """The lines that are not blank, with their numbers from 1, decoded as by `read_text`."""
     try:
         with path.open("rb") as binary:
-            encoding = _encoding(binary.read(4))
+            encoding = encoding_of(binary.read(4))
         with path.open(encoding=encoding, errors="tiemb_western") as file:
             number, rest = 1, ""
             while piece := file.read(_PIECE_CHARACTERS):

@@ -39,7 +39,7 @@ def read_text(path: PathLike, most_bytes: int | None = None) -> str:
     if most_bytes is not None and len(data) > most_bytes:
         raise InputError(f"{path} is over {most_bytes:,} bytes. Is it the right file?")
     try:
-        text = data.decode(_encoding(data))
+        text = data.decode(encoding_of(data))
     except UnicodeDecodeError:
         # Keys and numbers are ASCII, so a wrong guess of code page can change only comments.
         text = data.decode("cp1252", errors="replace")
@@ -48,13 +48,19 @@ def read_text(path: PathLike, most_bytes: int | None = None) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
 
 
-def _encoding(data: bytes) -> str:
+def encoding_of(data: bytes) -> str:
+    """The codec for a file that begins with these bytes."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
     if data[:4].count(0) == 2:
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
     return "utf-8-sig"
+
+
+def is_stream(path: PathLike) -> bool:
+    """Whether an output is a device or a pipe, such as standard output, and not a file."""
+    return Path(path).exists() and not Path(path).is_file()
 
 
 def check_writable(path: PathLike) -> None:
@@ -74,8 +80,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
     """A temporary path to write. It replaces `path` if the block ends without an error."""
     check_writable(path)
     path = Path(path)
-    if path.exists() and not path.is_file():
-        yield path  # A device or a pipe, such as standard output, cannot be replaced.
+    if is_stream(path):
+        yield path
         return
     target = path.resolve()
     temporary = target.with_name(f".{secrets.token_hex(4)}.partial{target.suffix}")

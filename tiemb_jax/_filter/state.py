@@ -107,7 +107,7 @@ class Info:
     reported: Array
     """Whether the estimate has a target here at this frame."""
     track: Array
-    """The number of its track, or -1 until its existence first passes the report threshold."""
+    """The number of its track, or -1 until its existence is first high enough to confirm it."""
     start: Array
     """The frame of its birth."""
     end: Array

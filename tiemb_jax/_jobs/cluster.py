@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tiemb_jax._errors import InputError, TrackingWarning
-from tiemb_jax._jobs.frames import log
+from tiemb_jax._errors import InputError, TrackingWarning, log
 from tiemb_jax._jobs.study import Study
 
 _SECONDS_TO_CONNECT = 20

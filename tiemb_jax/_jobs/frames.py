@@ -1,13 +1,12 @@
 """From a recording to what the filter takes: no background, checked values, and time steps."""
 
 import dataclasses
-import logging
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from tiemb_jax._errors import InputError
+from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.background import without_background
 from tiemb_jax._files.defects import without_defects
 from tiemb_jax._files.open import open_recording
@@ -18,8 +17,6 @@ from tiemb_jax._models.background import Background
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.signal import GaussianSpot
-
-log = logging.getLogger("tiemb_jax")
 
 
 def recording_for(model: Model | None, source: Any, **options: Any) -> Recording:

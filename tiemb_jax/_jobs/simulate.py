@@ -24,7 +24,7 @@ from tiemb_jax._jobs.guards import check_count, precision_of, sensors_of
 from tiemb_jax._metrics.checks import check_one_row_per_frame
 from tiemb_jax._metrics.score import rows_of
 from tiemb_jax._models.geometry import Grid
-from tiemb_jax._models.model import Hidden, Model, hidden, nothing, observed_entries
+from tiemb_jax._models.model import Hidden, Model, hidden, nothing, observed_entries, observed_names
 from tiemb_jax._models.signal import GaussianSpot, PointSignal
 from tiemb_jax._models.validate import checked
 
@@ -115,7 +115,7 @@ def _observed(model: Model, truth: Tracks) -> tuple[np.ndarray, np.ndarray, np.n
     columns = truth.to_dict()
     if isinstance(model.signal, PointSignal):
         columns.setdefault("amplitude", np.full(len(truth), model.signal.amplitude))
-    names = [model.state_names[entry] for entry in observed_entries(model)]
+    names = observed_names(model)
     for name in names:
         values = columns.get(name)
         if values is None or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
@@ -126,7 +126,7 @@ def _observed(model: Model, truth: Tracks) -> tuple[np.ndarray, np.ndarray, np.n
     if truth["frame"].min(initial=0) < 0:
         raise InputError("The truth has a negative frame. Frames count from 0.")
     track = np.unique(truth["track"], return_inverse=True)[1]
-    check_one_row_per_frame(rows_of(truth, tuple(names[:1])), track, "truth")
+    check_one_row_per_frame(rows_of(truth, names[:1]), track, "truth")
     order = np.lexsort((truth["track"], truth["frame"]))
     frame, states = truth["frame"][order], np.stack([columns[name] for name in names], axis=1)
     return frame, ragged(np.unique(frame, return_counts=True)[1])[1], states[order]

@@ -12,6 +12,7 @@ from tiemb_jax._filter.plan import first_capacity, make_plan
 from tiemb_jax._filter.state import Info, State
 from tiemb_jax._jobs.drivers import first_state, one_frame, with_capacity
 from tiemb_jax._jobs.guards import checked_frames, larger_capacity, precision_of, warn_of_failures
+from tiemb_jax._maths.pytrees import traced
 from tiemb_jax._models.model import Model, as_arrays
 from tiemb_jax._models.validate import checked
 
@@ -49,7 +50,7 @@ def step(
         values, gap = _frame(model, state, frame), _gap(model, elapsed)
         while True:
             after, info = one_frame(model, state, values, gap, jax.default_backend())
-            if isinstance(info.slots_needed, jax.core.Tracer) or _traced(after):
+            if traced((info.slots_needed, after)):
                 return after, info
             needed = int(info.slots_needed)
             if needed <= state.capacity:
@@ -60,20 +61,16 @@ def step(
     return after, info
 
 
-def _traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def _frame(model: Model, state: State, frame: Any) -> Any:
-    traced = _traced((frame, state.frame, model.background))
-    frame = jnp.asarray(frame) if traced else np.ma.asarray(frame)
+    tracing = traced((frame, state.frame, model.background))
+    frame = jnp.asarray(frame) if tracing else np.ma.asarray(frame)
     if frame.dtype.kind in "OSUmM":
         raise InputError(f"A frame must hold numbers, not {frame.dtype}. Mark missing ones as NaN.")
     if frame.dtype.kind == "c":
         frame = abs(frame)
     if model.background.method == "constant":
         frame = frame - model.background.level
-    if traced:
+    if tracing:
         return frame.astype(model.filter.precision)
     values = frame.astype(np.float64).filled(np.nan)
     return checked_frames(model, values[None], int(state.frame), "the input")[0]
@@ -82,7 +79,7 @@ def _frame(model: Model, state: State, frame: Any) -> Any:
 def _gap(model: Model, elapsed: Any) -> Any:
     if elapsed is None:
         return None
-    if not _traced(elapsed):
+    if not traced(elapsed):
         time = np.asarray(elapsed)
         if time.ndim or time.dtype.kind not in "iuf" or not 0 < time < np.inf:
             raise InputError(f"`elapsed` must be a number above 0, not {elapsed!r}.")

@@ -15,7 +15,7 @@ from tiemb_jax._jobs.records import Records
 from tiemb_jax._jobs.simulate import Simulator
 from tiemb_jax._jobs.truth import draw_truth
 from tiemb_jax._metrics.score import online_costs, rows_of
-from tiemb_jax._models.model import Model, position_entries
+from tiemb_jax._models.model import Model, position_names
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Study:
 
     def _scoring(self, truth: Tracks, records: Records) -> tuple[Any, ...]:
         model = self.model
-        axes = tuple(model.state_names[entry] for entry in position_entries(model))
+        axes = position_names(model)
         parts = [
             (span, rows_of(table, axes), table["at"])
             for span, table in online_estimates(model, records, self.steps)

@@ -1,8 +1,9 @@
-"""Dataclasses as pytrees that a compilation cache can tell apart."""
+"""Small tools for pytrees."""
 
 import dataclasses
 from typing import Any, TypeVar
 
+import jax
 from jax.tree_util import GetAttrKey, register_pytree_with_keys
 
 Kind = TypeVar("Kind", bound=type)
@@ -16,14 +17,24 @@ def register_kind(kind: Kind) -> Kind:
     """
     fields = dataclasses.fields(kind)
     fixed = [field.name for field in fields if field.metadata.get("static")]
-    traced = [field.name for field in fields if field.name not in fixed]
+    leaves = [field.name for field in fields if field.name not in fixed]
 
     def flatten(part: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        children = [(GetAttrKey(name), getattr(part, name)) for name in traced]
+        children = [(GetAttrKey(name), getattr(part, name)) for name in leaves]
         return children, (kind, *(getattr(part, name) for name in fixed))
 
     def unflatten(static: Any, children: Any) -> Any:
-        return kind(**dict(zip(fixed + traced, (*static[1:], *children), strict=True)))
+        return kind(**dict(zip(fixed + leaves, (*static[1:], *children), strict=True)))
 
     register_pytree_with_keys(kind, flatten, unflatten)
     return kind
+
+
+def traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer, whose numbers are not known."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def dotted(path: Any) -> str:
+    """The path to a leaf, as in `signal.width`."""
+    return jax.tree_util.keystr(path, simple=True, separator=".")

@@ -9,10 +9,10 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from tiemb_jax._errors import InputError
+from tiemb_jax._maths.pytrees import traced
 
 Numbers = Any
 """A number, a list of them or an array. `checked` makes each an array."""
@@ -91,7 +91,7 @@ def _check_whole(name: str, value: Any, least: int, length: int | None) -> None:
 
 
 def _check_number(name: str, value: Any, bounds: Bounds, ranks: tuple[int, ...]) -> None:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if traced(value):
         return
     try:
         values = np.asarray(value)

@@ -12,6 +12,7 @@ from jax.scipy.linalg import block_diag
 from jax.tree_util import register_dataclass
 
 from tiemb_jax._errors import InputError
+from tiemb_jax._maths.pytrees import traced
 from tiemb_jax._models.background import Background
 from tiemb_jax._models.birth import Birth, DataBirth
 from tiemb_jax._models.geometry import Coordinates, Geometry, Grid
@@ -109,6 +110,16 @@ def observed_entries(model: Model) -> tuple[int, ...]:
     if isinstance(model.signal, CustomSignal):
         return tuple(range(size))
     return position_entries(model) + ((size - 1,) if amplitude_in_state(model) else ())
+
+
+def position_names(model: Model) -> tuple[str, ...]:
+    """The columns of a table that hold a position."""
+    return tuple(model.state_names[entry] for entry in position_entries(model))
+
+
+def observed_names(model: Model) -> tuple[str, ...]:
+    """The columns of a table that h and R read."""
+    return tuple(model.state_names[entry] for entry in observed_entries(model))
 
 
 def pick(values: Array, entries: tuple[int, ...], axis: int = -1) -> Array:
@@ -209,8 +220,7 @@ def as_arrays(model: Model) -> Model:
     dtype = np.dtype(model.filter.precision)
 
     def array(value: Any) -> Any:
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-        return jnp.asarray(value, dtype) if traced else np.asarray(value, dtype)
+        return jnp.asarray(value, dtype) if traced(value) else np.asarray(value, dtype)
 
     def convert(part: Any) -> Any:
         changes = {}

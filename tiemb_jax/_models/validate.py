@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from tiemb_jax._errors import InputError
+from tiemb_jax._maths.pytrees import traced
 from tiemb_jax._models.background import Background
 from tiemb_jax._models.birth import DataBirth, FixedBirth
 from tiemb_jax._models.fields import check_fields
@@ -55,10 +55,6 @@ def checked(model: Model) -> Model:
     return model
 
 
-def _known(value: Any) -> bool:
-    return not isinstance(value, jax.core.Tracer)
-
-
 def _check_shape(name: str, value: Any, shape: tuple[int, ...], reason: str) -> None:
     if value is not None and value.shape != shape:
         found, needed = (" × ".join(map(str, sizes)) for sizes in (value.shape, shape))
@@ -66,7 +62,7 @@ def _check_shape(name: str, value: Any, shape: tuple[int, ...], reason: str) -> 
 
 
 def _check_covariance(name: str, matrix: Any, *, singular: bool = False) -> None:
-    if not _known(matrix):
+    if traced(matrix):
         return
     matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
     least = -1e-6 * np.abs(matrix).max() if singular else np.finfo(matrix.dtype).tiny
@@ -91,7 +87,7 @@ def _check_motion(model: Model) -> None:
         _check_covariance("motion.noise", motion.noise, singular=True)
     if motion.region is not None:
         _check_shape("motion.region", motion.region, (axes, 2), "[low, high] for each axis")
-        if _known(motion.region) and np.any(motion.region[:, 0] >= motion.region[:, 1]):
+        if not traced(motion.region) and np.any(motion.region[:, 0] >= motion.region[:, 1]):
             raise InputError("motion.region must give [low, high] for each axis, with low < high.")
 
 
@@ -100,7 +96,7 @@ def _check_geometry(model: Model) -> None:
     if isinstance(geometry, Grid):
         for name in ("spacing", "first_centre"):
             _check_shape(f"grid.{name}", getattr(geometry, name), (2,), "x and y")
-        if _known(geometry.spacing) and not np.all(geometry.spacing):
+        if not traced(geometry.spacing) and not np.all(geometry.spacing):
             raise InputError("grid.spacing cannot be 0.")
     elif model.background.method == "auto":
         raise InputError('background.method = "auto" smooths an image, so it needs a grid.')

@@ -22,6 +22,7 @@ from tiemb_jax._files.text import PathLike, replacing
 from tiemb_jax._files.tracks import TableWriter
 from tiemb_jax._jobs.drivers import with_capacity
 from tiemb_jax._jobs.records import Records, together
+from tiemb_jax._maths.pytrees import dotted
 from tiemb_jax._tracking.track import Tracking
 
 FORMAT = 1
@@ -136,4 +137,4 @@ class Checkpoint:
 
 
 def _name(path: Any) -> str:
-    return "state." + jax.tree_util.keystr(path, simple=True, separator=".")
+    return f"state.{dotted(path)}"

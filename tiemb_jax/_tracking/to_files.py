@@ -9,10 +9,9 @@ import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from tiemb_jax._errors import InputError
+from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.recording import Recording
-from tiemb_jax._files.text import replacing
-from tiemb_jax._jobs.frames import log
+from tiemb_jax._files.text import is_stream, replacing
 from tiemb_jax._models.model import Model
 from tiemb_jax._tracking.checkpoint import Checkpoint
 from tiemb_jax._tracking.track import Tracking
@@ -33,7 +32,7 @@ def track_to_files(
     After Ctrl-C the tables so far go to other names, since they are not what was asked for.
     """
     output = paths["tracks"]
-    piped = output.exists() and not output.is_file()
+    piped = is_stream(output)
     scratch = Path(tempfile.gettempdir()) if piped else output.parent
     store = checkpoint or Checkpoint(scratch / f".{secrets.token_hex(4)}.partial", {}, paths)
     try:

@@ -9,12 +9,12 @@ import numpy as np
 from tqdm import tqdm
 
 from tiemb_jax._calibration.estimate import NothingFound, estimate_model
-from tiemb_jax._errors import InputError
+from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.background import regrouped
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.tracks import Tracks, in_order, joined, of_run
 from tiemb_jax._jobs.engine import Chunk, Engine
-from tiemb_jax._jobs.frames import chunks_of, gaps_of, levelled, log, recording_for
+from tiemb_jax._jobs.frames import chunks_of, gaps_of, levelled, recording_for
 from tiemb_jax._models.fields import check_choice
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked

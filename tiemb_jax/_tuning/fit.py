@@ -10,10 +10,10 @@ import numpy as np
 import optax
 from tqdm import tqdm
 
-from tiemb_jax._errors import InputError
+from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._jobs.frames import log, recording_for
+from tiemb_jax._jobs.frames import recording_for
 from tiemb_jax._jobs.guards import check_count, precision_of
 from tiemb_jax._models.birth import DataBirth, FixedBirth
 from tiemb_jax._models.geometry import Grid

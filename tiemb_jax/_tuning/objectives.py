@@ -17,14 +17,15 @@ from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._filter.plan import first_capacity, make_plan
 from tiemb_jax._filter.state import State, empty_state, grown
 from tiemb_jax._jobs.guards import check_count, checked_frames, larger_capacity, precision_of
+from tiemb_jax._maths.pytrees import traced
 from tiemb_jax._models.birth import FixedBirth
-from tiemb_jax._models.model import Model
+from tiemb_jax._models.model import Model, position_names
 from tiemb_jax._models.validate import checked
 from tiemb_jax._tuning.derivatives import exact_step
 from tiemb_jax._tuning.likelihood import run_likelihood
 from tiemb_jax._tuning.surrogate import run_cost
 from tiemb_jax._tuning.sweep import Outcome, Run
-from tiemb_jax._tuning.truth import axis_names, check_truth, packed
+from tiemb_jax._tuning.truth import check_truth, truth_array
 
 NEVER = np.iinfo(np.int32).max
 """A truncation that no run reaches."""
@@ -92,7 +93,7 @@ def with_enough_slots(
     """Evaluate with more and more slots until they suffice, or just once while tracing."""
     while True:
         outcome, rest = evaluate(state)
-        if _traced((outcome.slots_needed, state)) or outcome.slots_needed <= state.capacity:
+        if traced((outcome.slots_needed, state)) or outcome.slots_needed <= state.capacity:
             return outcome, rest, state
         capacity = larger_capacity(state.capacity, int(outcome.slots_needed), int(state.frame))
         state = grown(model, state, capacity)
@@ -108,10 +109,6 @@ def warn_of(failures: int) -> None:
         warnings.warn(message, TrackingWarning, stacklevel=4)
 
 
-def _traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def _evaluate(
     objective: Any, model: Model, run: Run, state: State | None, truncation: int | None
 ) -> Array:
@@ -124,15 +121,15 @@ def _evaluate(
     outcome, _, _ = with_enough_slots(
         lambda state: (objective(model, state, run, horizon), None), model, state
     )
-    if not _traced(outcome.failures):
+    if not traced(outcome.failures):
         warn_of(int(outcome.failures))
     return outcome.value
 
 
 def _first_state(model: Model, shape: tuple[int, ...]) -> State:
     # Under `grad` alone, this gives back the numbers themselves.
-    known = jax.tree.map(lambda a: jax.lax.stop_gradient(a) if _traced(a) else a, model)
-    if _traced(known):
+    known = jax.tree.map(lambda a: jax.lax.stop_gradient(a) if traced(a) else a, model)
+    if traced(known):
         if not isinstance(model.birth, FixedBirth):
             raise InputError(
                 "Inside jit or vmap the model's numbers are unknown, and they size the search for "
@@ -141,7 +138,7 @@ def _first_state(model: Model, shape: tuple[int, ...]) -> State:
         # Once the window is fixed, the plan for fixed births depends on shapes alone.
         settings = dataclasses.replace(model.filter, window=model.filter.window or max(3, *shape))
         known = jax.tree.map(
-            lambda a: np.ones(a.shape, a.dtype) if _traced(a) else a,
+            lambda a: np.ones(a.shape, a.dtype) if traced(a) else a,
             dataclasses.replace(model, filter=settings),
         )
     known = jax.tree.map(np.asarray, known)
@@ -160,16 +157,16 @@ def _run(model: Model, frames: Any, elapsed: Any) -> Run:
     if np.ndim(frames) < 2 or not len(frames):
         raise InputError(f"Give one run as an array [T, ...], not of shape {np.shape(frames)}.")
     frames = abs(frames) if jnp.iscomplexobj(frames) else frames
-    if not _traced(frames):
+    if not traced(frames):
         frames = np.ma.filled(np.ma.asarray(frames, np.float64), np.nan)
     if background.method == "constant":
         frames = frames - background.level
-    traced, count = _traced(frames), len(frames)
-    frames = frames.astype(dtype) if traced else checked_frames(model, frames, 0, "the input")
+    tracing, count = traced(frames), len(frames)
+    frames = frames.astype(dtype) if tracing else checked_frames(model, frames, 0, "the input")
     run = Run(frames, np.int32(count), np.ones(count, dtype))
     if elapsed is None:
         return run
-    positive = _traced(elapsed) or np.all(np.isfinite(elapsed) & np.greater(elapsed, 0))
+    positive = traced(elapsed) or np.all(np.isfinite(elapsed) & np.greater(elapsed, 0))
     if np.shape(elapsed) != (count,) or not positive:
         raise InputError(f"`elapsed` must be {count} times above 0, one before each frame.")
     return run._replace(gaps=jnp.asarray(elapsed, dtype) / getattr(model.motion, "period", 1))
@@ -180,8 +177,8 @@ def _positions(model: Model, truth: Any, count: int) -> Any:
         check_truth(model, truth)
         if "run" in truth.columns and len(np.unique(truth["run"])) > 1:
             raise InputError("The truth has several values of 'run'. Keep the rows of one.")
-        return packed(model, truth, 0, count)
-    shape, axes = np.shape(truth), len(axis_names(model))
+        return truth_array(model, truth, 0, count)
+    shape, axes = np.shape(truth), len(position_names(model))
     if len(shape) != 3 or shape[::2] != (count, axes) or not shape[1]:
         raise InputError(f"The truth must be Tracks, or [{count}, targets, {axes}], not {shape}.")
     return jnp.asarray(truth, model.filter.precision)

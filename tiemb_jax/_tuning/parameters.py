@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from tiemb_jax._errors import InputError
+from tiemb_jax._maths.pytrees import dotted
 from tiemb_jax._models.fields import FINITE, POSITIVE, Bounds, suggestion
 from tiemb_jax._models.model import Model, amplitude_in_state
 
@@ -105,15 +106,11 @@ def with_values(model: Model, values: dict[str, Any]) -> Model:
             return part
         children, structure = jax.tree.flatten_with_path(part, lambda node: node is not part)
         return jax.tree.unflatten(
-            structure, [rebuilt(c, f"{name}.{_name(p)}") for p, c in children]
+            structure, [rebuilt(c, f"{name}.{dotted(p)}") for p, c in children]
         )
 
     sections = (field.name for field in dataclasses.fields(model))
     return Model(**{section: rebuilt(getattr(model, section), section) for section in sections})
-
-
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
 def _parameters(model: Model) -> Iterator[Parameter]:
@@ -134,7 +131,7 @@ def _of_part(prefix: str, part: Any) -> Iterator[Parameter]:
         elif field.name == "parameters":
             for path, leaf in jax.tree.leaves_with_path(value):
                 if jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
-                    yield _unbounded(f"{name}.{_name(path)}" if path else name, leaf)
+                    yield _unbounded(f"{name}.{dotted(path)}" if path else name, leaf)
         elif "bounds" in field.metadata:
             yield _of_field(name, part, value, field.metadata["bounds"])
 

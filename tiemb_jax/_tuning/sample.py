@@ -21,7 +21,7 @@ from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._tuning.sweep import Run
-from tiemb_jax._tuning.truth import check_truth, packed
+from tiemb_jax._tuning.truth import check_truth, truth_array
 
 _MOST_CLIPS = 32
 _VALUES_PER_SAMPLE = 1 << 22
@@ -186,7 +186,7 @@ def _clip(model: Model, source: _Source, clip: Clip) -> Clip:
     weights = (np.arange(count) >= (_WARM_UP if first else 0)).astype(frames.dtype)
     gaps = None if source.gaps is None else source.gaps[first : first + count]
     if source.truth is not None:
-        truth = packed(model, _within(model, source.truth, clip), first, count)
+        truth = truth_array(model, _within(model, source.truth, clip), first, count)
     return clip._replace(run=Run(frames, np.int32(count), weights, gaps, truth))
 
 

@@ -6,12 +6,7 @@ import numpy as np
 
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.tracks import Tracks, in_order
-from tiemb_jax._models.model import Model, position_entries
-
-
-def axis_names(model: Model) -> list[str]:
-    """The columns that hold a position."""
-    return [model.state_names[entry] for entry in position_entries(model)]
+from tiemb_jax._models.model import Model, position_names
 
 
 def check_truth(model: Model, truth: Tracks) -> None:
@@ -20,7 +15,7 @@ def check_truth(model: Model, truth: Tracks) -> None:
         raise InputError(
             f"The truth must be Tracks, not {type(truth).__name__}. See `load_tracks`."
         )
-    for name in axis_names(model):
+    for name in position_names(model):
         if name not in truth.columns or not np.isfinite(truth[name]).all():
             raise InputError(f"The truth needs a column '{name}' with a number in every row.")
     if truth["frame"].min(initial=0) < 0:
@@ -30,7 +25,7 @@ def check_truth(model: Model, truth: Tracks) -> None:
         raise InputError("A track of the truth has two rows in one frame. Keep one.")
 
 
-def packed(model: Model, truth: Tracks, first: int, count: int) -> np.ndarray:
+def truth_array(model: Model, truth: Tracks, first: int, count: int) -> np.ndarray:
     """Positions [count, columns, axes] of one run from frame `first` on, with NaN where absent.
 
     A later trajectory takes over a column after a gap, so there are few more than live at once.
@@ -46,7 +41,7 @@ def packed(model: Model, truth: Tracks, first: int, count: int) -> np.ndarray:
         vacant = bool(ends) and ends[0][0] + 1 < frame[begins[track]]
         column[track] = heapq.heappop(ends)[1] if vacant else len(ends)
         heapq.heappush(ends, (frame[begins[track] + sizes[track] - 1], column[track]))
-    names = axis_names(model)
+    names = position_names(model)
     positions = np.full((count, max(len(ends), 1), len(names)), np.nan, model.filter.precision)
     positions[frame, column[owner]] = np.stack([truth[name] for name in names], axis=1)
     return positions

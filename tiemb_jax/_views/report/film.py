@@ -12,7 +12,7 @@ from tiemb_jax._errors import InputError
 from tiemb_jax._jobs.engine import frames_per_chunk
 from tiemb_jax._jobs.frames import levelled
 from tiemb_jax._models.geometry import Grid
-from tiemb_jax._views.report.pictures import binned, picture
+from tiemb_jax._views.report.pictures import merged, picture
 from tiemb_jax._views.report.residual import Residual
 from tiemb_jax._views.report.subject import Subject
 
@@ -101,7 +101,7 @@ def _still(
     shape = sensor_shape(subject)
 
     def shown(values: np.ndarray, power: float) -> dict[str, Any]:
-        return picture(binned(values.reshape(*shape, -1)[..., 0], side, power))
+        return picture(merged(values.reshape(*shape, -1)[..., 0], side, power))
 
     still = {"number": number, "frame": shown(frame, 1)}
     if residual is not None:

@@ -48,7 +48,7 @@ def picture(values: np.ndarray) -> dict[str, Any]:
     return scale | {"cells": packed(cells)}
 
 
-def binned(image: np.ndarray, side: int, power: float = 1.0) -> np.ndarray:
+def merged(image: np.ndarray, side: int, power: float = 1.0) -> np.ndarray:
     """Sums over squares of cells, divided by a power of the number that are not missing.
 
     A power of 1 gives means, and 1/2 keeps the variance of independent noise.

@@ -15,7 +15,7 @@ from tiemb_jax._filter.plan import Plan, make_plan, round_capacity
 from tiemb_jax._jobs.guards import precision_of
 from tiemb_jax._jobs.simulate import Simulator, render
 from tiemb_jax._models.geometry import Grid
-from tiemb_jax._models.model import Model, amplitude_in_state, observed_entries
+from tiemb_jax._models.model import Model, amplitude_in_state, observed_names
 
 
 class Residual:
@@ -33,7 +33,7 @@ class Residual:
             own = columns.get("amplitude", np.full(len(states), np.nan))
             columns["amplitude"] = np.where(np.isfinite(own), own, usual)
         self.frames = states["frame"]
-        self.observed = np.stack([columns[name] for name in _observed_names(model)], axis=1)
+        self.observed = np.stack([columns[name] for name in observed_names(model)], axis=1)
         most = np.unique(self.frames, return_counts=True)[1].max(initial=8)
         self.capacity = round_capacity(most)
 
@@ -63,17 +63,13 @@ def residual_for(
     except InputError as error:
         notes.append(f"There is no residual, because the model does not suit the frames. {error}")
         return None
-    lacking = [name for name in _observed_names(model) if name not in states.columns]
+    lacking = [name for name in observed_names(model) if name not in states.columns]
     if lacking == ["amplitude"] and amplitude_in_state(model):
         notes.append("The table has no amplitudes, so the residual gives each target the model's.")
     elif lacking:
         notes.append(f"There is no residual, because the table lacks {', '.join(lacking)}.")
         return None
     return Residual(model, frame_shape, states)
-
-
-def _observed_names(model: Model) -> list[str]:
-    return [model.state_names[entry] for entry in observed_entries(model)]
 
 
 @functools.partial(jax.jit, static_argnames="plan")
