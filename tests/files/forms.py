@@ -87,7 +87,8 @@ def video(codec, layout, array=SCENE, ticks=range(11), **options):
     def save(path):
         with av.open(str(path), "w") as container:
             stream = container.add_stream(codec, rate=30, options=options)
-            stream.height, stream.width, stream.pix_fmt = 16, 24, layout
+            coder = stream.codec_context
+            coder.height, coder.width, coder.pix_fmt = 16, 24, layout
             for tick, pixels in zip(ticks, array, strict=True):
                 frame = av.VideoFrame.from_ndarray(pixels, "gray" if pixels.ndim == 2 else "rgb24")
                 frame.pts, frame.time_base = tick, Fraction(1, 30)

@@ -58,6 +58,15 @@ def test_a_cut_file_is_refused_by_name(tmp_path, name, share):
         frames_of(open_recording(path))
 
 
+def test_a_video_whose_tags_are_not_utf8_is_read(tmp_path):
+    path = tmp_path / "a.avi"
+    video("ffv1", "gray")(path)
+    data = path.read_bytes()
+    assert b"Lavf" in data
+    path.write_bytes(data.replace(b"Lavf", "Läv°".encode("latin-1")))
+    np.testing.assert_array_equal(frames_of(open_recording(path)), SCENE)
+
+
 def test_lossy_video_keeps_the_range_of_grey(tmp_path):
     video("libx264", "yuv420p", RGB, crf="1")(tmp_path / "a.mp4")
     recording = open_recording(tmp_path / "a.mp4")

@@ -19,15 +19,17 @@ _OPTIONS = {
 def open_stored(path: Path, request: Request) -> Stored:
     """The first video stream."""
     av = library(path, "av", "video")
+    # Before version 19, PyAV refuses a file whose tags are not UTF-8 unless it is told otherwise.
+    lenient = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
 
     def opened() -> Any:
-        return av.open(str(path.resolve()), container_options=_OPTIONS, metadata_errors="ignore")
+        return av.open(str(path.resolve()), container_options=_OPTIONS, **lenient)
 
     with opened() as container:
         if not container.streams.video:
             raise InputError(f"{path} holds no video stream. Is it the right file?")
         video = container.streams.video[0]
-        check_cells(path, (video.height, video.width))
+        check_cells(path, (video.codec_context.height, video.codec_context.width))
         count, times = _survey(path, container, video)
     with opened() as container:
         first = next(container.decode(video=0))
