@@ -228,6 +228,18 @@ def test_bad_input_gets_one_message_and_writes_nothing(tiemb, old, new, message)
     assert len(list(Path().iterdir())) == 2
 
 
+def test_a_folder_takes_a_table_beside_its_frames_but_not_in_place_of_one(tiemb):
+    Path("movie").mkdir()
+    for number, frame in enumerate(scene(5)):
+        np.save(f"movie/f{number}.npy", frame)
+    code, printed = tiemb("track movie -c model.toml -o movie/f0.npy")
+    assert code == 1
+    assert "would be overwritten" in printed
+    np.testing.assert_array_equal(np.load("movie/f0.npy"), scene(5)[0])
+    for _ in range(2):
+        assert tiemb("track movie -q -c model.toml -o movie/tracks.csv") == (0, "")
+
+
 def test_with_no_model_file_one_is_estimated_saved_and_repeatable(tiemb):
     Path("tracks.model.toml").write_text("edited")
     code, messages = tiemb("track frames.npy -o tracks.csv --set signal.width=1.5")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tiemb_jax._errors import InputError
+from tiemb_jax._files.formats.folder import frame_files
 from tiemb_jax._files.text import check_writable, replacing
 from tiemb_jax._files.tracks import as_text
 
@@ -14,8 +15,11 @@ from tiemb_jax._files.tracks import as_text
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
     """Refuse, before any work, an output that cannot be written or would replace an input."""
     taken = {Path(path).resolve() for path in inputs if path}
+    frames = {file.resolve() for path in taken if path.is_dir() for file in frame_files(path)}
     for path in filter(None, outputs):
         check_writable(path)
+        if Path(path).resolve() in frames:
+            raise InputError(f"{path} is an input frame and would be overwritten. Choose another.")
         if Path(path).resolve() in taken:
             raise InputError(f"{path} is named twice, so it would be overwritten. Choose another.")
         taken.add(Path(path).resolve())

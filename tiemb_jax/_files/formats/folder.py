@@ -66,6 +66,17 @@ def open_stored(path: Path, request: Request) -> Stored:
     )
 
 
+def frame_files(folder: Path) -> list[Path]:
+    """The files of a folder that could be frames."""
+    return [
+        file
+        for file in folder.iterdir()
+        if format_by_name(file) in _FORMATS
+        and not file.name.startswith((".", "~"))
+        and not file.is_dir()
+    ]
+
+
 def _natural(name: str) -> tuple[list[str | int], str]:
     parts = re.split(r"(\d+)", name.lower())
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], name
@@ -73,14 +84,8 @@ def _natural(name: str) -> tuple[list[str | int], str]:
 
 def _frame_names(path: Path, pattern: str | None) -> tuple[list[str], list[str]]:
     """The largest family of names that differ only in their numbers."""
-    names = [
-        file.name
-        for file in path.iterdir()
-        if format_by_name(file) in _FORMATS
-        and not file.name.startswith((".", "~"))
-        and not file.is_dir()
-        and fnmatch.fnmatchcase(file.name.lower(), (pattern or "*").lower())
-    ]
+    wanted = (pattern or "*").lower()
+    names = [f.name for f in frame_files(path) if fnmatch.fnmatchcase(f.name.lower(), wanted)]
     if not names:
         what = f"files that match --array {pattern}" if pattern else "TIFF, PNG, BMP or FITS files"
         raise InputError(f"{path} holds no {what}. Name the folder of frames, or one file.")
