@@ -216,8 +216,8 @@ def main() -> None:
                 ax.plot(ratios, [row[key] for row in rows], "o-", label=label)
             ax.plot(ratios, [row["none"] for row in rows], ":", color="grey", label="no tracks")
             ax.set(title=name, xlabel="peak / sigma (dB)", ylabel=f"T-GOSPA per frame ({unit})")
-            ax.set_ylim(0)
-            ax.legend()
+            ax.set_ylim(0, 1.45 * rows[0]["none"])
+            ax.legend(loc="upper right")
     figure.savefig(results("peers.png"), dpi=100)
 
 

@@ -142,12 +142,13 @@ def main() -> None:
     if arguments.video:
         result = call_on(1, "scale", "time_video", str(arguments.video.resolve()))
         print("video:", *(f"{name} {value:.3g}," for name, value in result.items()))
-        small = {"grid.cells": [24, 24], "birth.rate": 0.03, "background.method": "none"}
-        model = tj.load_model(arguments.video / "model.toml", small)
-        print("  its model on 24 × 24 simulated cells:", beside_dense(model, 3, 16))
     with tempfile.TemporaryDirectory() as folder:
         for name in arguments.parts or ([] if arguments.video else parts):
             parts[name](Path(folder))
+    if arguments.video:  # Last, since a process that has started JAX should not fork.
+        small = {"grid.cells": [24, 24], "birth.rate": 0.03, "background.method": "none"}
+        model = tj.load_model(arguments.video / "model.toml", small)
+        print("the video's model on 24 × 24 simulated cells:", beside_dense(model, 3, 16))
 
 
 if __name__ == "__main__":
