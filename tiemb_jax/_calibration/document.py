@@ -12,25 +12,27 @@ from tiemb_jax._calibration.known import MAGNITUDES, Known
 from tiemb_jax._calibration.motion import Movement, movement_of, population_of
 from tiemb_jax._calibration.noise import clutter_shape, growth_with_signal
 from tiemb_jax._calibration.sample import typical_level
-from tiemb_jax._calibration.scene import Scene
 from tiemb_jax._calibration.spots import Spots, weighted_median
+from tiemb_jax._calibration.stretch import Stretch
 from tiemb_jax._files.model_keys import Document
 from tiemb_jax._maths.clutter import LEAST_SHAPE
 from tiemb_jax._models.noise import KNoise, Noise, RayleighNoise, RiceNoise
 
 
-def document_of(scene: Scene, known: Known) -> Document:
+def document_of(stretch: Stretch, known: Known) -> Document:
     """The sections that describe a scene, before the user's own values are put in."""
-    noise = _magnitude_noise(scene, known) if scene.magnitudes else _camera_noise(scene, known)
-    document = {"signal": _signal(scene, known, noise), "noise": noise, **_life(scene, known)}
+    noise = (
+        _magnitude_noise(stretch, known) if stretch.magnitudes else _camera_noise(stretch, known)
+    )
+    document = {"signal": _signal(stretch, known, noise), "noise": noise, **_life(stretch, known)}
     document["background"] = {
         field.name: value
-        for field in dataclasses.fields(scene.background)
-        if (value := getattr(scene.background, field.name)) is not field.default
+        for field in dataclasses.fields(stretch.background)
+        if (value := getattr(stretch.background, field.name)) is not field.default
     }
-    if scene.uneven is not None:
+    if stretch.uneven is not None:
         key = "sigma" if "sigma" in noise else "read_noise"
-        noise[key] = noise[key] * scene.uneven
+        noise[key] = noise[key] * stretch.uneven
     return {name: {k: _short(k, v) for k, v in table.items()} for name, table in document.items()}
 
 
@@ -42,21 +44,21 @@ def _short(key: str, value: Any) -> Any:
     return np.vectorize(lambda number: float(f"{number:.{digits}g}"))(value).tolist()
 
 
-def _quiet(scene: Scene) -> np.ndarray:
+def _quiet(stretch: Stretch) -> np.ndarray:
     """The values that are far from every path."""
-    near = np.zeros(scene.frames.shape, bool)
-    if scene.survey is not None:
-        for path in scene.survey.paths:
+    near = np.zeros(stretch.frames.shape, bool)
+    if stretch.survey is not None:
+        for path in stretch.survey.paths:
             rows, columns = np.minimum(path.places.astype(int), np.array(near.shape[1:]) - 1).T
             near[path.frames, rows, columns] = True
-        side = 2 * math.ceil(2.5 * scene.survey.spots.width.max()) + 1
+        side = 2 * math.ceil(2.5 * stretch.survey.spots.width.max()) + 1
         near = ndimage.maximum_filter(near, (1, side, side))
-    seen = ~np.isnan(scene.frames)
-    return scene.frames[seen & ~near if np.sum(seen & ~near) > 200 else seen].astype(float)
+    seen = ~np.isnan(stretch.frames)
+    return stretch.frames[seen & ~near if np.sum(seen & ~near) > 200 else seen].astype(float)
 
 
-def _magnitude_noise(scene: Scene, known: Known) -> Document:
-    quiet = _quiet(scene)
+def _magnitude_noise(stretch: Stretch, known: Known) -> Document:
+    quiet = _quiet(stretch)
     shape = max(clutter_shape(quiet), LEAST_SHAPE)
     kind = known.noise or ("k" if shape < 5 and quiet.size > 20_000 else "rice")
     if kind == "k":
@@ -64,18 +66,18 @@ def _magnitude_noise(scene: Scene, known: Known) -> Document:
     return {"model": kind, "sigma": float(np.median(quiet[quiet > 0])) / math.sqrt(math.log(4))}
 
 
-def _camera_noise(scene: Scene, known: Known) -> Document:
+def _camera_noise(stretch: Stretch, known: Known) -> Document:
     """Gaussian noise unless told otherwise: `mismatch` covers counting noise and odd shapes too."""
-    sigma, gain, mismatch = scene.sigma, 0.0, 0.0
-    if (found := scene.survey) is not None:
+    sigma, gain, mismatch = stretch.sigma, 0.0, 0.0
+    if (found := stretch.survey) is not None:
         growth, mismatch = growth_with_signal(found.spots)
         sigma, gain = found.sigma, growth * found.changing
         peak = max(float(np.median(found.spots.amplitudes)), 1)
         # With none, any small error in a bright spot's fit is taken for another target.
         mismatch = max(math.sqrt(mismatch**2 + 1.5 * growth / peak), 0.15 * (peak > 4))
     if known.noise == "poisson":
-        subtracted = scene.background.method != "none"
-        return _poisson(known, sigma, gain, typical_level(scene.frames), subtracted)
+        subtracted = stretch.background.method != "none"
+        return _poisson(known, sigma, gain, typical_level(stretch.frames), subtracted)
     return {"sigma": sigma} | ({"mismatch": min(mismatch, 0.5)} if mismatch > 0.05 else {})
 
 
@@ -95,11 +97,11 @@ def _poisson(known: Known, sigma: float, gain: float, level: float, subtracted: 
     return noise | ({"subtracted": True} if subtracted else {"offset": level - background})
 
 
-def _signal(scene: Scene, known: Known, noise: Document) -> Document:
-    if scene.survey is None:
+def _signal(stretch: Stretch, known: Known, noise: Document) -> Document:
+    if stretch.survey is None:
         return {}
-    spots, width = scene.survey.spots, scene.survey.spots.width
-    peak, spread = (scene.survey.changing * value for value in _amplitudes(spots))
+    spots, width = stretch.survey.spots, stretch.survey.spots.width
+    peak, spread = (stretch.survey.changing * value for value in _amplitudes(spots))
     if noise.get("model") in MAGNITUDES:
         given = {k: known.number(f"noise.{k}", v) for k, v in noise.items() if k != "model"}
         kind = {"rice": RiceNoise, "rayleigh": RayleighNoise, "k": KNoise}[noise["model"]]
@@ -110,7 +112,7 @@ def _signal(scene: Scene, known: Known, noise: Document) -> Document:
         spread *= known.changes["signal.amplitude"] / peak
     width = width[::-1] * known.spacing
     signal = {"amplitude": peak, "width": width if np.ptp(width) else width[0]}
-    signal["polarity"] = "bright" if scene.survey.sign > 0 else "dark"
+    signal["polarity"] = "bright" if stretch.survey.sign > 0 else "dark"
     if spread > 0:
         signal |= {"amplitude_spread": spread, "amplitude_drift": 0.08 * spread}
         # Below the dimmest targets, components would only pile up on blurred spots.
@@ -149,16 +151,16 @@ def _before_noise(noise: Noise, rise: float) -> tuple[float, float]:
     return float(amplitude), float(widening)
 
 
-def _life(scene: Scene, known: Known) -> Document:
+def _life(stretch: Stretch, known: Known) -> Document:
     """The motion and the birth."""
-    if scene.survey is None:
+    if stretch.survey is None:
         assert known.width is not None
         step = float(known.width.mean()) / 2
         movement, count, ending = Movement(False, step, step, step**2 / 100), 1.0, 0.01
     else:
-        movement = movement_of(scene.survey.spots)
-        count, ending = population_of(scene.survey.paths, len(scene.frames))
-    count, area, period = count / scene.share, float(np.mean(known.spacing**2)), known.period
+        movement = movement_of(stretch.survey.spots)
+        count, ending = population_of(stretch.survey.paths, len(stretch.frames))
+    count, area, period = count / stretch.share, float(np.mean(known.spacing**2)), known.period
     kind = known.motion or ("constant-velocity" if movement.steady else "brownian")
     motion: Document = {"model": kind, "survival": 1 - ending}
     birth = {"rate": ending * count, "initial": count}

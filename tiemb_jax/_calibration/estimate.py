@@ -8,12 +8,12 @@ import numpy as np
 from tiemb_jax._calibration.document import document_of
 from tiemb_jax._calibration.known import Known, needs_model_file
 from tiemb_jax._calibration.sample import stretches
-from tiemb_jax._calibration.scene import Scene, examine
+from tiemb_jax._calibration.stretch import Stretch, examine
 from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.model_keys import model_from
 from tiemb_jax._files.recording import Recording
-from tiemb_jax._jobs.frames import recording_for
 from tiemb_jax._models.model import Model
+from tiemb_jax._tracking.frames import recording_for
 
 _LEAST_SIDE = 5
 
@@ -34,20 +34,20 @@ def estimate_model(
     """
     known = Known(changes or {})
     recording = recording_for(known.model, frames, axes=axes)
-    words, scene = _first_scene(recording, known)
-    document = document_of(scene, known)
+    words, stretch = _first_stretch(recording, known)
+    document = document_of(stretch, known)
     model = model_from(document, known.changes)
-    if scene.survey is None:
+    if stretch.survey is None:
         log.info(f"Found no targets in {words}, so their motion and number are guesses.")
     else:
-        part = f", over {scene.share:.0%} of the view" if scene.share < 1 else ""
-        log.info(f"Estimated a model from {len(scene.survey.paths):,} paths in {words}{part}.")
+        part = f", over {stretch.share:.0%} of the view" if stretch.share < 1 else ""
+        log.info(f"Estimated a model from {len(stretch.survey.paths):,} paths in {words}{part}.")
     for line in _described(document):
         log.info(line)
     return model
 
 
-def _first_scene(recording: Recording, known: Known) -> tuple[str, Scene]:
+def _first_stretch(recording: Recording, known: Known) -> tuple[str, Stretch]:
     """The first stretch that shows targets, and words for it."""
     name, shape = recording.name, recording.frame_shape
     if len(shape) != 2 or min(shape) < _LEAST_SIDE:
@@ -58,11 +58,11 @@ def _first_scene(recording: Recording, known: Known) -> tuple[str, Scene]:
     for words, frames in stretches(recording):
         if len(frames) < 2 and not tried:
             raise needs_model_file(f"{name} was read as one frame, which shows no motion")
-        scene = examine(frames, known, 1 if tried else 3) if len(frames) > 1 else None
-        if scene is not None and scene.survey is not None:
-            return words, scene
+        stretch = examine(frames, known, 1 if tried else 3) if len(frames) > 1 else None
+        if stretch is not None and stretch.survey is not None:
+            return words, stretch
         tried.append(words)
-        last = scene or last
+        last = stretch or last
     if not tried:
         raise InputError(f"{name} holds no frames.")
     if last is not None and "signal.width" in known and "signal.amplitude" in known:

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import ndimage
 
 from tiemb_jax._calibration.spots import Spots
-from tiemb_jax._files.background import binned, mean_image, median_image
+from tiemb_jax._scene.background import binned, mean_image, median_image
 
 _TILE = 8
 _MOST_VALUES = 1 << 22
 
 
-class Grain(NamedTuple):
+class NoiseLevels(NamedTuple):
     """The finest detail of some frames."""
 
     variances: np.ndarray
@@ -25,7 +25,7 @@ class Grain(NamedTuple):
     """The correlation of the noise in consecutive frames."""
 
 
-def grain_of(frames: np.ndarray) -> Grain:
+def noise_levels(frames: np.ndarray) -> NoiseLevels:
     """Measure the noise by the mixed difference of 2 × 2 cells, and its change over time."""
     frames = frames[: max(6, _MOST_VALUES // frames[0].size)].astype(float)
     fine = np.diff(np.diff(frames, axis=1), axis=2) / 2
@@ -39,9 +39,9 @@ def grain_of(frames: np.ndarray) -> Grain:
     if not changing or np.quantile(tiles, 0.25) < 0.003 * np.quantile(tiles, 0.75):
         # Only the spots change. A drawing with no noise still needs a scale.
         seen = frames[~np.isnan(frames)]
-        return Grain(0 * far, 0.02 * float(np.ptp(seen)) if seen.size else 0.0, 0.0, 0.0)
+        return NoiseLevels(0 * far, 0.02 * float(np.ptp(seen)) if seen.size else 0.0, 0.0, 0.0)
     fixed = math.sqrt(max(total / changing - 1, 0))
-    return Grain(
+    return NoiseLevels(
         far, math.sqrt(changing), fixed, float(np.clip(1 - typical(near) / changing, 0, 0.9))
     )
 
@@ -57,12 +57,12 @@ def _tiles(variances: np.ndarray) -> np.ndarray:
     return tiles[tiles > 0]
 
 
-def growth_with_level(grain: Grain, background: np.ndarray) -> tuple[float, float] | None:
+def growth_with_level(noise: NoiseLevels, background: np.ndarray) -> tuple[float, float] | None:
     """`background.growth` and `background.level`, if noise clearly grows with the level."""
     levels = (background[1:] + background[:-1]) / 2
     levels = (levels[:, 1:] + levels[:, :-1]) / 2
-    seen = (grain.variances > 0) & ~np.isnan(levels)
-    levels, variances = levels[seen], grain.variances[seen]
+    seen = (noise.variances > 0) & ~np.isnan(levels)
+    levels, variances = levels[seen], noise.variances[seen]
     if levels.size < 200 or not np.ptp(levels):
         return None
     level = float(np.median(levels))
@@ -77,26 +77,26 @@ def growth_with_level(grain: Grain, background: np.ndarray) -> tuple[float, floa
     return (slope / middle, level) if clear and slope * np.ptp(x) > 0.25 * middle else None
 
 
-def unevenness(grain: Grain) -> np.ndarray | None:
+def unevenness(noise: NoiseLevels) -> np.ndarray | None:
     """The noise in each cell over its typical size, if it differs widely over the frame."""
-    tiles = binned(grain.variances, _TILE)
+    tiles = binned(noise.variances, _TILE)
     if min(tiles.shape) < 4 or not np.any(tiles > 0):
         return None
-    tiles = np.where(tiles > 0, tiles / typical(grain.variances), 1)
+    tiles = np.where(tiles > 0, tiles / typical(noise.variances), 1)
     # Bright spots roughen a few tiles, whereas the noise changes over many.
     tiles = np.maximum(np.sqrt(ndimage.median_filter(tiles, 5, mode="nearest")), 0.1)
     low, high = np.percentile(tiles, [5, 95])
     if high < 1.35 * low:
         return None
-    rows, columns = ((np.arange(size + 1) - _TILE / 2) / _TILE for size in grain.variances.shape)
+    rows, columns = ((np.arange(size + 1) - _TILE / 2) / _TILE for size in noise.variances.shape)
     places = np.meshgrid(rows, columns, indexing="ij")
     return ndimage.map_coordinates(tiles, places, order=1, mode="nearest")
 
 
-def is_white(frames: np.ndarray, grain: Grain) -> bool:
+def is_white(frames: np.ndarray, noise: NoiseLevels) -> bool:
     """Whether neighbouring cells have their own noise, which compression and smoothing undo."""
     changes = np.diff(frames[:6].astype(float), axis=0)
-    return typical(mean_image(changes**2)) / 2 < 1.5 * grain.sigma**2
+    return typical(mean_image(changes**2)) / 2 < 1.5 * noise.sigma**2
 
 
 def are_magnitudes(frames: np.ndarray) -> bool:

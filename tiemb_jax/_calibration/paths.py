@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from tiemb_jax._files.background import binned
+from tiemb_jax._scene.background import binned
 
 _ENDING = 0.03
 _DENSITY = 3e-4

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tiemb_jax._files.background import binned, mean_image, median_image
-from tiemb_jax._files.defects import lone_cells
 from tiemb_jax._files.recording import Recording
+from tiemb_jax._scene.background import binned, mean_image, median_image
+from tiemb_jax._scene.defects import lone_cells
 
 _VALUES = 1 << 21
 _MOST_VALUES = 1 << 26

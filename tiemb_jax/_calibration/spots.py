@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from tiemb_jax._calibration.patches import LENGTH, SIDE, Patches, patches_along
 from tiemb_jax._calibration.paths import Path
-from tiemb_jax._calibration.tubes import LENGTH, SIDE, Tubes, tubes_along
 
 _TINY = 1e-30
 
@@ -48,55 +48,55 @@ def measure_spots(
 
     If the paths are `separate` targets, each is fitted with the others taken away.
     """
-    tubes = tubes_along(frames, paths, width, separate)
-    sums = _sums(tubes, width)
+    patches = patches_along(frames, paths, width, separate)
+    sums = _sums(patches, width)
     middle = (..., SIDE // 2, SIDE // 2)
     amplitudes = sums[0][middle].sum(axis=1) / (sums[1][middle].sum(axis=1) + _TINY)
     for turn in range(4):
         ratios = _ratios(sums, amplitudes)
         if turn in (0, 3):
-            step = _best_step(tubes, ratios[0], step)
-        weights, evidence = _posterior(tubes, ratios[0], step)
+            step = _best_step(patches, ratios[0], step)
+        weights, evidence = _posterior(patches, ratios[0], step)
         if not known_width and turn < 3:
-            width = _best_width(tubes, weights, width, turn == 2)
-            sums = _sums(tubes, width)
+            width = _best_width(patches, weights, width, turn == 2)
+            sums = _sums(patches, width)
         match, energy = ((weights * part).sum(axis=(1, 2, 3)) + _TINY for part in sums)
         energy = np.maximum(energy, 1e-3)
         amplitudes = np.maximum(match / energy, 0)
     marginals = np.stack([weights.sum(axis=3), weights.sum(axis=2)], axis=2)
-    places = (marginals * tubes.nodes).sum(axis=3) * tubes.pitch
-    rows, columns = np.einsum("ntag,ntagc->antc", marginals, _profiles(tubes, width))
+    places = (marginals * patches.nodes).sum(axis=3) * patches.pitch
+    rows, columns = np.einsum("ntag,ntagc->antc", marginals, _profiles(patches, width))
     signals = amplitudes[:, None, None, None] * rows[..., :, None] * columns[..., None, :]
     return Spots(
         width,
         step,
-        tubes.unit * amplitudes,
-        tubes.unit * energy**-0.5,
-        tubes.owners,
+        patches.unit * amplitudes,
+        patches.unit * energy**-0.5,
+        patches.owners,
         evidence + ratios[1],
-        np.where(tubes.real[..., None], places, np.nan),
-        np.where(tubes.seen > 0, tubes.unit * (tubes.patches - signals), np.nan),
-        tubes.unit * signals,
+        np.where(patches.real[..., None], places, np.nan),
+        np.where(patches.seen > 0, patches.unit * (patches.values - signals), np.nan),
+        patches.unit * signals,
     )
 
 
-def _profiles(tubes: Tubes, width: np.ndarray) -> np.ndarray:
-    exponent = tubes.offsets**2 * (-0.5 / width**2).astype(np.float32)[:, None, None]
+def _profiles(patches: Patches, width: np.ndarray) -> np.ndarray:
+    exponent = patches.offsets**2 * (-0.5 / width**2).astype(np.float32)[:, None, None]
     return np.exp(np.maximum(exponent, -15))  # Subnormal products are slow.
 
 
-def _sums(tubes: Tubes, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sums(patches: Patches, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For a spot of peak 1 at each node: its product with the patch, and with itself.
 
     Each patch may stand on a pedestal, such as its neighbours' skirts, which is integrated out.
     """
-    profiles = _profiles(tubes, width)
+    profiles = _profiles(patches, width)
     rows, columns = profiles[:, :, 0], profiles[:, :, 1].swapaxes(2, 3)
-    cells, total = (part.sum(axis=(2, 3), keepdims=True) for part in (tubes.seen, tubes.patches))
-    area, stiffness = rows @ tubes.seen @ columns, cells + 1 / tubes.pedestal**2
+    cells, total = (part.sum(axis=(2, 3), keepdims=True) for part in (patches.seen, patches.values))
+    area, stiffness = rows @ patches.seen @ columns, cells + 1 / patches.pedestal**2
     return (
-        rows @ tubes.patches @ columns - area * (total / stiffness),
-        rows**2 @ tubes.seen @ columns**2 - area**2 / stiffness,
+        rows @ patches.values @ columns - area * (total / stiffness),
+        rows**2 @ patches.seen @ columns**2 - area**2 / stiffness,
     )
 
 
@@ -110,57 +110,61 @@ def _ratios(
     return np.exp(np.maximum(exponent - best, -60)), best.sum(axis=(1, 2, 3))
 
 
-def _moves(tubes: Tubes, step: float) -> np.ndarray:
+def _moves(patches: Patches, step: float) -> np.ndarray:
     """The chance of each move along each axis [pieces, frames - 1, 2, to, from]."""
-    shifts = np.diff(tubes.nodes[..., 0], axis=1)
+    shifts = np.diff(patches.nodes[..., 0], axis=1)
     most = np.abs(shifts).max()
     jumps = np.arange(-most, most + 1)[:, None, None] + np.subtract.outer(*[np.arange(SIDE)] * 2)
     # The lattice's own Gaussian has the right variance even for steps far below its pitch.
-    chances = special.ive(np.arange(most + SIDE), (step / tubes.pitch) ** 2)
+    chances = special.ive(np.arange(most + SIDE), (step / patches.pitch) ** 2)
     # Some paths jump from one target to another.
     return (0.998 * chances + 0.002 / (2 * SIDE))[np.abs(jumps)][shifts + most]
 
 
-def _forward(tubes: Tubes, ratios: np.ndarray, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _forward(
+    patches: Patches, ratios: np.ndarray, moves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     filtered, evidence = np.empty_like(ratios), np.zeros(len(ratios))
-    belief = np.full_like(ratios[:, 0], tubes.pitch**2)
+    belief = np.full_like(ratios[:, 0], patches.pitch**2)
     for frame in range(LENGTH):
         if frame:
             belief = moves[:, frame - 1, 0] @ belief @ moves[:, frame - 1, 1].swapaxes(1, 2)
         belief = belief * ratios[:, frame]
         total = belief.sum(axis=(1, 2))
         filtered[:, frame] = belief = belief / total[:, None, None]
-        evidence += np.log(total) * tubes.real[:, frame]
+        evidence += np.log(total) * patches.real[:, frame]
     return filtered, evidence
 
 
-def _posterior(tubes: Tubes, ratios: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
-    moves = _moves(tubes, step)
-    weights, evidence = _forward(tubes, ratios, moves)
+def _posterior(patches: Patches, ratios: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    moves = _moves(patches, step)
+    weights, evidence = _forward(patches, ratios, moves)
     later = np.ones_like(ratios[:, 0])
     for frame in range(LENGTH - 2, -1, -1):
         later = later * ratios[:, frame + 1]
         later = moves[:, frame, 0].swapaxes(1, 2) @ later @ moves[:, frame, 1]
         later /= later.max(axis=(1, 2), keepdims=True)
-        later[~tubes.real[:, frame + 1]] = 1
+        later[~patches.real[:, frame + 1]] = 1
         weights[:, frame] *= later
     weights /= weights.sum(axis=(2, 3), keepdims=True)
-    return weights * tubes.real[..., None, None], evidence
+    return weights * patches.real[..., None, None], evidence
 
 
-def _best_step(tubes: Tubes, ratios: np.ndarray, step: float) -> float:
+def _best_step(patches: Patches, ratios: np.ndarray, step: float) -> float:
     def cost(log_step: float) -> float:
-        return -_forward(tubes, ratios, _moves(tubes, math.exp(log_step)))[1].sum()
+        return -_forward(patches, ratios, _moves(patches, math.exp(log_step)))[1].sum()
 
     bounds = math.log(0.03), math.log(4 * max(step, 1))
     return math.exp(optimize.minimize_scalar(cost, bounds=bounds, options={"xatol": 0.04}).x)
 
 
-def _best_width(tubes: Tubes, weights: np.ndarray, width: np.ndarray, apart: bool) -> np.ndarray:
+def _best_width(
+    patches: Patches, weights: np.ndarray, width: np.ndarray, apart: bool
+) -> np.ndarray:
     """The median of the pieces' widths, since neighbours and blurred spots widen some of them."""
 
     def fit(trial: np.ndarray) -> np.ndarray:
-        match, energy = ((weights * part).sum(axis=(1, 2, 3)) for part in _sums(tubes, trial))
+        match, energy = ((weights * part).sum(axis=(1, 2, 3)) for part in _sums(patches, trial))
         return np.maximum(match, _TINY) / np.sqrt(np.maximum(energy, 1e-3))
 
     present = fit(width)

@@ -10,10 +10,10 @@ from tiemb_jax._cli.runtime import configure
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.model_file import save_model
 from tiemb_jax._files.text import replacing
-from tiemb_jax._jobs.crossing import FRAMES, crossing_model, crossing_truth
-from tiemb_jax._jobs.simulate import simulate
 from tiemb_jax._metrics.score import score
-from tiemb_jax._tracking.track import track
+from tiemb_jax._studies.crossing import FRAMES, crossing_model, crossing_truth
+from tiemb_jax._studies.simulate import simulate
+from tiemb_jax._track import track
 from tiemb_jax._views.demo import demo_figure
 
 _FILES = ("tracks.csv", "tracks.png", "truth.csv", "frames.npy", "model.toml")

@@ -11,9 +11,9 @@ from tiemb_jax._cli.runtime import configure
 from tiemb_jax._errors import log
 from tiemb_jax._files.model_file import load_model, parse_change, save_model
 from tiemb_jax._files.tables import load_tracks
-from tiemb_jax._jobs.frames import recording_for
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked
+from tiemb_jax._tracking.frames import recording_for
 from tiemb_jax._tuning.fit import Fit, fit
 from tiemb_jax._tuning.parameters import choose
 

@@ -15,7 +15,7 @@ from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.model_file import load_model, parse_change
 from tiemb_jax._files.tables import load_tracks
 from tiemb_jax._files.text import is_stream
-from tiemb_jax._jobs.montecarlo import montecarlo
+from tiemb_jax._studies.montecarlo import montecarlo
 
 _OUTSIDE_BRACKETS = r"(?![^\[]*\])"
 

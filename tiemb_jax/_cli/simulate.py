@@ -14,10 +14,10 @@ from tiemb_jax._files.model_file import load_model, parse_change
 from tiemb_jax._files.tables import load_tracks
 from tiemb_jax._files.text import replacing
 from tiemb_jax._files.tracks import of_run, writing
-from tiemb_jax._jobs.guards import check_count
-from tiemb_jax._jobs.simulate import Simulator, steps_of
-from tiemb_jax._jobs.truth import draw_truth
 from tiemb_jax._models.validate import checked
+from tiemb_jax._studies.simulate import Simulator, steps_of
+from tiemb_jax._studies.truth import draw_truth
+from tiemb_jax._tracking.guards import check_count
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -12,12 +12,12 @@ from tiemb_jax._files.fingerprint import content_digest, fingerprint
 from tiemb_jax._files.model_file import load_model, parse_change, save_beside
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.text import is_stream
-from tiemb_jax._jobs.frames import recording_for
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked
+from tiemb_jax._track import model_for, no_rows
 from tiemb_jax._tracking.checkpoint import Checkpoint
+from tiemb_jax._tracking.frames import recording_for
 from tiemb_jax._tracking.to_files import track_to_files
-from tiemb_jax._tracking.track import model_for, no_rows
 
 
 def run(arguments: argparse.Namespace) -> None:

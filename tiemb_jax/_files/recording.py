@@ -1,6 +1,7 @@
 """Frames that are read only when they are needed."""
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,3 +29,10 @@ class Recording:
     """The time of each frame, where the file gives it."""
     notes: tuple[str, ...] = ()
     """What was assumed in reading it, as sentences for the user."""
+
+
+def regrouped(frames: Iterable[np.ndarray], count: int) -> Iterator[np.ndarray]:
+    """Single frames in chunks of `count`."""
+    frames = iter(frames)
+    while chunk := list(itertools.islice(frames, count)):
+        yield np.stack(chunk)

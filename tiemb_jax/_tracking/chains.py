@@ -4,9 +4,9 @@ import jax
 import numpy as np
 
 from tiemb_jax._filter.plan import round_capacity
-from tiemb_jax._jobs.drivers import host_dynamics
-from tiemb_jax._jobs.guards import precision_of
 from tiemb_jax._models.model import Model, dynamics, over_gap
+from tiemb_jax._tracking.drivers import host_dynamics
+from tiemb_jax._tracking.guards import precision_of
 
 _dynamics_by_gap = jax.jit(jax.vmap(lambda model, gap: dynamics(over_gap(model, gap)), (None, 0)))
 

@@ -20,10 +20,10 @@ import numpy as np
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.text import PathLike, replacing
 from tiemb_jax._files.tracks import TableWriter
-from tiemb_jax._jobs.drivers import with_capacity
-from tiemb_jax._jobs.records import Records, together
 from tiemb_jax._maths.pytrees import dotted
-from tiemb_jax._tracking.track import Tracking
+from tiemb_jax._tracking.drivers import with_capacity
+from tiemb_jax._tracking.job import Tracking
+from tiemb_jax._tracking.records import Records, together
 
 FORMAT = 1
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._jobs.records import Records
 from tiemb_jax._tracking.chains import Chains
+from tiemb_jax._tracking.records import Records
 
 
 def end_times(records: Records, tracks: np.ndarray) -> Tracks:

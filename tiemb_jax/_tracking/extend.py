@@ -11,14 +11,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from tiemb_jax._filter.plan import Plan, round_capacity
-from tiemb_jax._jobs.drivers import one_frame_back
-from tiemb_jax._jobs.guards import precision_of
-from tiemb_jax._jobs.records import Records, together
 from tiemb_jax._models.birth import DataBirth
 from tiemb_jax._models.extent import initial_count
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model, position_entries
 from tiemb_jax._tracking.chains import Chains, Steps, smoothed
+from tiemb_jax._tracking.drivers import one_frame_back
+from tiemb_jax._tracking.guards import precision_of
+from tiemb_jax._tracking.records import Records, together
 
 _BLOCK = 16
 _VALUES_PER_BLOCK = 1 << 24

@@ -3,12 +3,12 @@
 import numpy as np
 
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._jobs.assemble import estimate_columns
-from tiemb_jax._jobs.records import Records, summary_of
 from tiemb_jax._models.birth import DataBirth
 from tiemb_jax._models.model import Model
+from tiemb_jax._tracking.assemble import estimate_columns
 from tiemb_jax._tracking.chains import Chains, Steps, smoothed
 from tiemb_jax._tracking.ends import end_probabilities
+from tiemb_jax._tracking.records import Records, summary_of
 
 # The log likelihood ratio that a track needs apart from its best frame. A flash has none.
 _LEAST_SUPPORT = 2.0

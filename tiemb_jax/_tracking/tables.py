@@ -6,13 +6,13 @@ import numpy as np
 
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._filter.plan import Plan
-from tiemb_jax._jobs.assemble import final_estimate, online_estimates
-from tiemb_jax._jobs.records import Backlog, Records, together
 from tiemb_jax._models.birth import DataBirth
 from tiemb_jax._models.model import Model, resolved
+from tiemb_jax._tracking.assemble import final_estimate, online_estimates
 from tiemb_jax._tracking.chains import Steps
 from tiemb_jax._tracking.ends import end_times
 from tiemb_jax._tracking.extend import Extender
+from tiemb_jax._tracking.records import Backlog, Records, together
 from tiemb_jax._tracking.smooth import smoothed_estimate
 
 TABLES = ("tracks", "online", "ends")

@@ -14,7 +14,7 @@ from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.text import is_stream, replacing
 from tiemb_jax._models.model import Model
 from tiemb_jax._tracking.checkpoint import Checkpoint
-from tiemb_jax._tracking.track import Tracking
+from tiemb_jax._tracking.job import Tracking
 
 # The seconds between saves, unless saving would then take over this share of the time.
 _INTERVAL, _SHARE = 1.0, 0.03

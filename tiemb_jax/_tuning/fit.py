@@ -13,12 +13,12 @@ from tqdm import tqdm
 from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._jobs.frames import recording_for
-from tiemb_jax._jobs.guards import check_count, precision_of
 from tiemb_jax._models.birth import DataBirth, FixedBirth
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model, as_arrays
 from tiemb_jax._models.signal import GaussianSpot
+from tiemb_jax._tracking.frames import recording_for
+from tiemb_jax._tracking.guards import check_count, precision_of
 from tiemb_jax._tuning.descent import default_optimiser, descend, scored_frames
 from tiemb_jax._tuning.determination import undetermined
 from tiemb_jax._tuning.losses import Losses

@@ -16,11 +16,11 @@ from tiemb_jax._errors import InputError, TrackingWarning
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._filter.plan import first_capacity, make_plan
 from tiemb_jax._filter.state import State, empty_state, grown
-from tiemb_jax._jobs.guards import check_count, checked_frames, larger_capacity, precision_of
 from tiemb_jax._maths.pytrees import traced
 from tiemb_jax._models.birth import FixedBirth
 from tiemb_jax._models.model import Model, position_names
 from tiemb_jax._models.validate import checked
+from tiemb_jax._tracking.guards import check_count, checked_frames, larger_capacity, precision_of
 from tiemb_jax._tuning.derivatives import exact_step
 from tiemb_jax._tuning.likelihood import run_likelihood
 from tiemb_jax._tuning.surrogate import run_cost

@@ -13,13 +13,14 @@ import numpy as np
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._jobs.engine import frames_per_chunk, padded_to
-from tiemb_jax._jobs.frames import gaps_of, levelled
-from tiemb_jax._jobs.guards import checked_frames
 from tiemb_jax._models.birth import DataBirth
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.signal import GaussianSpot
+from tiemb_jax._scene.level import levelled
+from tiemb_jax._tracking.engine import frames_per_chunk, padded_to
+from tiemb_jax._tracking.frames import gaps_of
+from tiemb_jax._tracking.guards import checked_frames
 from tiemb_jax._tuning.sweep import Run
 from tiemb_jax._tuning.truth import check_truth, truth_array
 

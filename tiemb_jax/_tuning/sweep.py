@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from tiemb_jax._filter.state import Info, State
-from tiemb_jax._jobs.drivers import choose_lanes
 from tiemb_jax._maths.loops import repeat
 from tiemb_jax._models.model import Model, over_gap
+from tiemb_jax._tracking.drivers import choose_lanes
 
 # Up to this many frames a gradient keeps every state, which spares it one pass over the run.
 _KEPT_STATES = 256

@@ -12,10 +12,10 @@ from matplotlib.axes import Axes
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.selection import checked_table, in_run, states_of
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._jobs.frames import recording_for
-from tiemb_jax._jobs.guards import check_count
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model
+from tiemb_jax._tracking.frames import recording_for
+from tiemb_jax._tracking.guards import check_count
 from tiemb_jax._views.plots import axes_or_new, draw_frame, draw_tracks
 
 _SAMPLED_FRAMES = 8

@@ -9,9 +9,9 @@ import numpy as np
 from tqdm import tqdm
 
 from tiemb_jax._errors import InputError
-from tiemb_jax._jobs.engine import frames_per_chunk
-from tiemb_jax._jobs.frames import levelled
 from tiemb_jax._models.geometry import Grid
+from tiemb_jax._scene.level import levelled
+from tiemb_jax._tracking.engine import frames_per_chunk
 from tiemb_jax._views.report.pictures import merged, picture
 from tiemb_jax._views.report.residual import Residual
 from tiemb_jax._views.report.subject import Subject

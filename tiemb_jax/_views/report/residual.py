@@ -12,10 +12,10 @@ from jax import Array
 from tiemb_jax._errors import InputError, TrackingWarning
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._filter.plan import Plan, make_plan, round_capacity
-from tiemb_jax._jobs.guards import precision_of
-from tiemb_jax._jobs.simulate import Simulator, render
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model, amplitude_in_state, observed_names
+from tiemb_jax._studies.simulate import Simulator, render
+from tiemb_jax._tracking.guards import precision_of
 
 
 class Residual:

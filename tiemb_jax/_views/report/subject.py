@@ -9,9 +9,9 @@ from tiemb_jax._errors import InputError
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.selection import checked_table, in_run
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._jobs.guards import check_count
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked
+from tiemb_jax._tracking.guards import check_count
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,14 @@ import collections
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy import ndimage
 
-from tiemb_jax._files.recording import Recording
+from tiemb_jax._files.recording import Recording, regrouped
 
 BLOCK = 32
 """The frames that share one estimate. Between the middles of blocks it changes linearly."""
@@ -167,13 +167,6 @@ def _without_static(spans: Iterator[np.ndarray], span: int) -> Iterator[np.ndarr
         if image is None or len(frames) >= span // 2:
             image = static_image(frames)
         yield from (frame - image for frame in frames)
-
-
-def regrouped(frames: Iterable[np.ndarray], count: int) -> Iterator[np.ndarray]:
-    """Single frames in chunks of `count`."""
-    frames = iter(frames)
-    while chunk := list(itertools.islice(frames, count)):
-        yield np.stack(chunk)
 
 
 class _Block(NamedTuple):

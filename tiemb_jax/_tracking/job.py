@@ -1,86 +1,19 @@
-"""Frames to tracks."""
+"""One job of tracking: a recording through the engine and into tables."""
 
-import dataclasses
-import itertools
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from tiemb_jax._calibration.estimate import NothingFound, estimate_model
-from tiemb_jax._errors import InputError, log
-from tiemb_jax._files.background import regrouped
+from tiemb_jax._errors import InputError
 from tiemb_jax._files.recording import Recording
-from tiemb_jax._files.tracks import Tracks, in_order, joined, of_run
-from tiemb_jax._jobs.engine import Chunk, Engine
-from tiemb_jax._jobs.frames import chunks_of, gaps_of, levelled, recording_for
-from tiemb_jax._models.fields import check_choice
+from tiemb_jax._files.tracks import Tracks, of_run
 from tiemb_jax._models.model import Model
-from tiemb_jax._models.validate import checked
-from tiemb_jax._tracking.tables import TABLES, Sinks, Tables
-
-# How many frames, or else values, of an iterator are held back to estimate a model from.
-_HELD_FRAMES, _HELD_VALUES = 256, 1 << 26
-
-
-def track(
-    frames: Any,
-    model: Model | None = None,
-    *,
-    axes: str | None = None,
-    table: str = "tracks",
-    progress: bool = False,
-) -> Tracks:
-    """Find the targets in an array, an iterator of frames, a file or a folder.
-
-    Without a model, `estimate_model` supplies one. `axes` names the input's axes, as in "TYX"; with
-    an R, all runs are tracked as one batch. The `table` is "tracks", the estimate after the last
-    frame; "online", the whole estimate after each frame, whose number is in the column `at`; or
-    "ends", the `probability` that each track's last frame is `frame`.
-    """
-    check_choice("table", table, TABLES)
-    recording = recording_for(None if model is None else checked(model), frames, axes=axes)
-    if model is None:
-        model, recording = model_for(recording, {})
-        if model is None:
-            return no_rows(table, recording)
-    parts: list[Tracks] = []
-    job = Tracking(checked(model), recording, {table: parts.append})
-    for _ in job.run(progress):
-        pass
-    job.finish()
-    return in_order(joined(parts))
-
-
-def model_for(recording: Recording, changes: Mapping[str, Any]) -> tuple[Model | None, Recording]:
-    """A model estimated from a recording, or None if it is empty, and the recording to track."""
-    sample = recording
-    if not recording.repeatable:
-        rest = itertools.chain.from_iterable(recording.chunks(0, 0, 1))
-        count = min(_HELD_FRAMES, max(_HELD_VALUES // int(np.prod(recording.frame_shape)), 8))
-        held = list(itertools.islice(rest, count))
-        sample = dataclasses.replace(
-            recording,
-            chunks=lambda _, start, size: regrouped(held[start:], size),
-            frames=len(held),
-            repeatable=True,
-        )
-        recording = dataclasses.replace(
-            recording, chunks=lambda _, __, size: regrouped(itertools.chain(held, rest), size)
-        )
-    try:
-        return estimate_model(sample, changes), recording
-    except NothingFound as error:
-        log.warning(str(error))
-        return None, recording
-
-
-def no_rows(table: str, recording: Recording) -> Tracks:
-    """A table of a recording in which there is nothing."""
-    names = ["track", "frame", "x", "y", "sigma_x", "sigma_y", "existence"]
-    names = {"online": ["at", *names], "ends": [*names[:2], "probability"]}.get(table, names)
-    return Tracks(dict.fromkeys(["run"] * (recording.runs is not None) + names, np.zeros(0)))
+from tiemb_jax._scene.level import levelled
+from tiemb_jax._tracking.engine import Chunk, Engine
+from tiemb_jax._tracking.frames import chunks_of, gaps_of
+from tiemb_jax._tracking.tables import Sinks, Tables
 
 
 class Tracking:

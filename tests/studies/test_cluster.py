@@ -10,7 +10,7 @@ import pytest
 
 import tiemb_jax as tj
 from tests.scenes import line_model, line_truth
-from tiemb_jax._jobs import cluster as cluster_module
+from tiemb_jax._studies import cluster as cluster_module
 
 distributed = pytest.importorskip("distributed")
 

@@ -13,9 +13,9 @@ import pytest
 
 import tiemb_jax as tj
 from tests.scenes import STEPS, line_frames, line_model, line_truth
-from tiemb_jax._jobs.drivers import one_frame, scan_runs
-from tiemb_jax._jobs.simulate import Simulator, draw_frames
 from tiemb_jax._models.validate import checked
+from tiemb_jax._studies.simulate import Simulator, draw_frames
+from tiemb_jax._tracking.drivers import one_frame, scan_runs
 
 
 @contextlib.contextmanager

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._jobs.assemble import online_estimates
-from tiemb_jax._jobs.engine import Chunk, Engine
-from tiemb_jax._jobs.records import Records
-from tiemb_jax._jobs.simulate import Simulator
-from tiemb_jax._jobs.truth import draw_truth
 from tiemb_jax._metrics.score import online_costs, rows_of
 from tiemb_jax._models.model import Model, position_names
+from tiemb_jax._studies.simulate import Simulator
+from tiemb_jax._studies.truth import draw_truth
+from tiemb_jax._tracking.assemble import online_estimates
+from tiemb_jax._tracking.engine import Chunk, Engine
+from tiemb_jax._tracking.records import Records
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,15 +11,15 @@ from jax import Array
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.tracks import Tracks, in_order
 from tiemb_jax._filter.plan import round_capacity
-from tiemb_jax._jobs.assemble import state_columns
-from tiemb_jax._jobs.drivers import host_dynamics
-from tiemb_jax._jobs.engine import padded_to
-from tiemb_jax._jobs.guards import check_count, precision_of, sensors_of
 from tiemb_jax._models.birth import FixedBirth
 from tiemb_jax._models.extent import birth_box, in_view, initial_count, newborn_variance
 from tiemb_jax._models.model import Model, position_entries, survival
 from tiemb_jax._models.signal import PointSignal
 from tiemb_jax._models.validate import checked
+from tiemb_jax._tracking.assemble import state_columns
+from tiemb_jax._tracking.drivers import host_dynamics
+from tiemb_jax._tracking.engine import padded_to
+from tiemb_jax._tracking.guards import check_count, precision_of, sensors_of
 
 MOST_TARGETS = 10_000_000
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tiemb_jax._errors import InputError, TrackingWarning, log
-from tiemb_jax._jobs.study import Study
+from tiemb_jax._studies.study import Study
 
 _SECONDS_TO_CONNECT = 20
 # Catching warnings changes the whole process, so a worker's threads take turns.

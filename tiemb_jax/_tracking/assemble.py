@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._jobs.records import Records
 from tiemb_jax._models.model import Model, position_entries
 from tiemb_jax._models.motion import AXES
+from tiemb_jax._tracking.records import Records
 
 _ROWS_PER_TABLE = 1 << 20
 

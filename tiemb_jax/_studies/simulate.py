@@ -17,16 +17,16 @@ from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._filter.lanes import select, visit
 from tiemb_jax._filter.plan import Plan, round_capacity
 from tiemb_jax._filter.windows import paste, window_around
-from tiemb_jax._jobs.assemble import ragged
-from tiemb_jax._jobs.drivers import across
-from tiemb_jax._jobs.engine import Chunk, frames_per_chunk
-from tiemb_jax._jobs.guards import check_count, precision_of, sensors_of
 from tiemb_jax._metrics.checks import check_one_row_per_frame
 from tiemb_jax._metrics.score import rows_of
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Hidden, Model, hidden, nothing, observed_entries, observed_names
 from tiemb_jax._models.signal import GaussianSpot, PointSignal
 from tiemb_jax._models.validate import checked
+from tiemb_jax._tracking.assemble import ragged
+from tiemb_jax._tracking.drivers import across
+from tiemb_jax._tracking.engine import Chunk, frames_per_chunk
+from tiemb_jax._tracking.guards import check_count, precision_of, sensors_of
 
 # A spot is drawn out to this many widths, where it is below the rounding of float32.
 _WIDTHS = 6

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from tiemb_jax._files.background import BLOCK, binned, mean_image, median_image, regrouped
-from tiemb_jax._files.recording import Recording
+from tiemb_jax._files.recording import Recording, regrouped
+from tiemb_jax._scene.background import BLOCK, binned, mean_image, median_image
 
 # A spot of width 0.65 cells or more lifts the four cells next to its peak by more than this share.
 _LONE = 0.3

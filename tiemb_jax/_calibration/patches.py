@@ -14,12 +14,12 @@ SIDE = 11
 _MOST_PIECES = 128
 
 
-class Tubes(NamedTuple):
+class Patches(NamedTuple):
     """Patches that follow pieces of paths, and in each a lattice of possible positions."""
 
     owners: np.ndarray
     real: np.ndarray
-    patches: np.ndarray
+    values: np.ndarray
     seen: np.ndarray
     nodes: np.ndarray
     """The lattice's whole coordinates [pieces, frames, 2, side]."""
@@ -32,8 +32,10 @@ class Tubes(NamedTuple):
     """The prior deviation of a patch's own level."""
 
 
-def tubes_along(frames: np.ndarray, paths: list[Path], widths: np.ndarray, separate: bool) -> Tubes:
-    """Tubes around a bounded choice of pieces; if `separate`, without the other paths' spots."""
+def patches_along(
+    frames: np.ndarray, paths: list[Path], widths: np.ndarray, separate: bool
+) -> Patches:
+    """Patches around a bounded choice of pieces; if `separate`, without the other paths' spots."""
     width = float(widths.max())
     owners, index, real = _pieces(paths, round(_MOST_PIECES * min(1, (3 / width) ** 2)) or 1)
     times = np.array([paths[o].start + at for o, at in zip(owners, index, strict=True)])
@@ -54,7 +56,7 @@ def tubes_along(frames: np.ndarray, paths: list[Path], widths: np.ndarray, separ
     patches = np.nan_to_num(patches / unit).astype(np.float32)
     offsets = (cells[..., None, :] - pitch * nodes[..., None]).astype(np.float32)
     pedestal = 0.1 * strength / (math.sqrt(math.pi) * width)
-    return Tubes(owners, real, patches, seen, nodes, pitch, offsets, unit, pedestal)
+    return Patches(owners, real, patches, seen, nodes, pitch, offsets, unit, pedestal)
 
 
 def _pieces(paths: list[Path], most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

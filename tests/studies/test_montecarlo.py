@@ -5,7 +5,7 @@ import pytest
 
 import tiemb_jax as tj
 from tests.scenes import STEPS, line_model, line_truth
-from tiemb_jax._jobs.study import Study
+from tiemb_jax._studies.study import Study
 
 
 def study(model=None, **options):

@@ -12,13 +12,13 @@ from tiemb_jax._errors import InputError
 from tiemb_jax._files.fingerprint import fingerprint
 from tiemb_jax._files.text import PathLike, replacing
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._jobs.cluster import on_cluster
-from tiemb_jax._jobs.guards import check_count
-from tiemb_jax._jobs.simulate import steps_of
-from tiemb_jax._jobs.study import Study
 from tiemb_jax._metrics.score import PARTS, Score
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked
+from tiemb_jax._studies.cluster import on_cluster
+from tiemb_jax._studies.simulate import steps_of
+from tiemb_jax._studies.study import Study
+from tiemb_jax._tracking.guards import check_count
 
 FORMAT = 1
 _BLOCK = 16

@@ -10,11 +10,16 @@ from jax.typing import ArrayLike
 from tiemb_jax._errors import InputError
 from tiemb_jax._filter.plan import first_capacity, make_plan
 from tiemb_jax._filter.state import Info, State
-from tiemb_jax._jobs.drivers import first_state, one_frame, with_capacity
-from tiemb_jax._jobs.guards import checked_frames, larger_capacity, precision_of, warn_of_failures
 from tiemb_jax._maths.pytrees import traced
 from tiemb_jax._models.model import Model, as_arrays
 from tiemb_jax._models.validate import checked
+from tiemb_jax._tracking.drivers import first_state, one_frame, with_capacity
+from tiemb_jax._tracking.guards import (
+    checked_frames,
+    larger_capacity,
+    precision_of,
+    warn_of_failures,
+)
 
 
 def init(model: Model, frame_shape: tuple[int, ...] | None = None) -> State:

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 import tiemb_jax as tj
 from benchmarks.movies import noisy, spot_movie
-from tiemb_jax._jobs.frames import levelled
 from tiemb_jax._models.validate import checked
+from tiemb_jax._scene.level import levelled
 
 SHAPE = (100, 64, 64)
 

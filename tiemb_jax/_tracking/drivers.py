@@ -20,8 +20,8 @@ from tiemb_jax._filter.lanes import take
 from tiemb_jax._filter.plan import Plan
 from tiemb_jax._filter.state import Info, empty_state, grown
 from tiemb_jax._filter.step import advance
-from tiemb_jax._jobs.guards import precision_of
 from tiemb_jax._models.model import Model, dynamics, over_gap
+from tiemb_jax._tracking.guards import precision_of
 
 _dynamics = jax.jit(dynamics)
 

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from tiemb_jax._filter.plan import first_capacity, make_plan
-from tiemb_jax._jobs.drivers import first_state, scan_runs, with_capacity
-from tiemb_jax._jobs.guards import larger_capacity, precision_of, warn_of_failures
-from tiemb_jax._jobs.records import Records, records_of, together
 from tiemb_jax._models.model import Model
+from tiemb_jax._tracking.drivers import first_state, scan_runs, with_capacity
+from tiemb_jax._tracking.guards import larger_capacity, precision_of, warn_of_failures
+from tiemb_jax._tracking.records import Records, records_of, together
 
 # The most values of frames that one call holds on one device: a CPU core, and an accelerator.
 _VALUES_PER_CALL = 1 << 21, 1 << 26

@@ -1,1 +1,0 @@
-"""Whole tasks on the host: chunking, capacity, progress and assembly."""
