@@ -15,6 +15,7 @@ from ._files.tables import load_tracks as load_tracks
 from ._files.tracks import Tracks as Tracks
 from ._filter.state import Info as Info
 from ._filter.state import State as State
+from ._maths.pytrees import part as part
 from ._metrics.score import Score as Score
 from ._metrics.score import score as score
 from ._models.background import Background as Background
@@ -26,6 +27,7 @@ from ._models.geometry import Sensors as Sensors
 from ._models.model import Model as Model
 from ._models.motion import Brownian as Brownian
 from ._models.motion import ConstantVelocity as ConstantVelocity
+from ._models.motion import CustomMotion as CustomMotion
 from ._models.motion import LinearMotion as LinearMotion
 from ._models.noise import CustomNoise as CustomNoise
 from ._models.noise import GaussianNoise as GaussianNoise
@@ -33,12 +35,19 @@ from ._models.noise import KNoise as KNoise
 from ._models.noise import PoissonNoise as PoissonNoise
 from ._models.noise import RayleighNoise as RayleighNoise
 from ._models.noise import RiceNoise as RiceNoise
+from ._models.protocols import Birth as Birth
+from ._models.protocols import Entry as Entry
+from ._models.protocols import Geometry as Geometry
+from ._models.protocols import Motion as Motion
+from ._models.protocols import Noise as Noise
+from ._models.protocols import Signal as Signal
 from ._models.settings import Filter as Filter
 from ._models.settings import Metric as Metric
 from ._models.signal import CustomSignal as CustomSignal
 from ._models.signal import GaussianSpot as GaussianSpot
 from ._models.signal import LinkShadow as LinkShadow
 from ._models.signal import SignalStrength as SignalStrength
+from ._models.table import TabulatedSpot as TabulatedSpot
 from ._studies.crossing import crossing_model as crossing_model
 from ._studies.crossing import crossing_truth as crossing_truth
 from ._studies.montecarlo import montecarlo as montecarlo

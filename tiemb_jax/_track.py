@@ -2,21 +2,23 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from tiemb_jax._calibration.estimate import NothingFound, estimate_model
-from tiemb_jax._errors import log
+from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.recording import Recording, regrouped
 from tiemb_jax._files.tracks import Tracks, in_order, joined
 from tiemb_jax._models.fields import check_choice
 from tiemb_jax._models.model import Model
+from tiemb_jax._models.protocols import AXES
 from tiemb_jax._models.validate import checked
 from tiemb_jax._tracking.frames import recording_for
 from tiemb_jax._tracking.job import Tracking
 from tiemb_jax._tracking.tables import TABLES
+from tiemb_jax._tracking.timeline import SharedTimeline, Timeline
 
 # How many frames, or else values, of an iterator are held back to estimate a model from.
 _HELD_FRAMES, _HELD_VALUES = 256, 1 << 26
@@ -24,7 +26,7 @@ _HELD_FRAMES, _HELD_VALUES = 256, 1 << 26
 
 def track(
     frames: Any,
-    model: Model | None = None,
+    model: Model | Sequence[Model] | None = None,
     *,
     axes: str | None = None,
     table: str = "tracks",
@@ -36,19 +38,35 @@ def track(
     an R, all runs are tracked as one batch. The `table` is "tracks", the estimate after the last
     frame; "online", the whole estimate after each frame, whose number is in the column `at`; or
     "ends", the `probability` that each track's last frame is `frame`.
+
+    If several sensors see the same targets, give a list of their recordings and a list of their
+    models. The table then has a frame for each moment at which any of them looked, and its `time`.
     """
     check_choice("table", table, TABLES)
-    recording = recording_for(None if model is None else checked(model), frames, axes=axes)
-    if model is None:
-        model, recording = model_for(recording, {})
-        if model is None:
+    timeline: Timeline
+    if isinstance(model, list | tuple):
+        timeline = _of_sensors(frames, [checked(own) for own in model], axes)
+    else:
+        given = None if model is None else checked(model)  # type: ignore[arg-type]
+        recording = recording_for(given, frames, axes=axes)
+        if given is None:
+            given, recording = model_for(recording, {})
+        if given is None:
             return no_rows(table, recording)
+        timeline = Timeline(checked(given), recording)
     parts: list[Tracks] = []
-    job = Tracking(checked(model), recording, {table: parts.append})
+    job = Tracking(timeline, {table: parts.append})
     for _ in job.run(progress):
         pass
     job.finish()
     return in_order(joined(parts))
+
+
+def _of_sensors(sources: Any, models: list[Model], axes: str | None) -> Timeline:
+    if not isinstance(sources, list | tuple) or len(sources) != len(models):
+        raise InputError(f"There are {len(models)} models, so give a list of as many recordings.")
+    pairs = zip(models, sources, strict=True)
+    return SharedTimeline(models, [recording_for(*pair, axes=axes) for pair in pairs])
 
 
 def model_for(recording: Recording, changes: Mapping[str, Any]) -> tuple[Model | None, Recording]:
@@ -76,6 +94,7 @@ def model_for(recording: Recording, changes: Mapping[str, Any]) -> tuple[Model |
 
 def no_rows(table: str, recording: Recording) -> Tracks:
     """A table of a recording in which there is nothing."""
-    names = ["track", "frame", "x", "y", "sigma_x", "sigma_y", "existence"]
+    axes = AXES[: len(recording.frame_shape)]
+    names = ["track", "frame", *axes, *(f"sigma_{axis}" for axis in axes), "existence"]
     names = {"online": ["at", *names], "ends": [*names[:2], "probability"]}.get(table, names)
     return Tracks(dict.fromkeys(["run"] * (recording.runs is not None) + names, np.zeros(0)))

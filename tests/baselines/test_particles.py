@@ -15,7 +15,6 @@ from tiemb_jax._baselines.particles import (
     grown_particles,
 )
 from tiemb_jax._errors import InputError
-from tiemb_jax._filter.plan import make_plan
 from tiemb_jax._filter.state import Failure
 from tiemb_jax._models.birth import BirthComponent, DataBirth, FixedBirth
 from tiemb_jax._models.geometry import Sensors
@@ -24,6 +23,7 @@ from tiemb_jax._models.motion import Brownian
 from tiemb_jax._models.noise import CustomNoise, GaussianNoise, RiceNoise
 from tiemb_jax._models.settings import Filter
 from tiemb_jax._models.signal import CustomSignal, GaussianSpot
+from tiemb_jax._tracking.planning import make_plan
 
 SENSORS = np.linspace(-3, 3, 7)
 GRID = np.linspace(-8, 8, 321)

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import tiemb_jax as tj
-from tiemb_jax._filter.iterate import _foreseen, untouched
-from tiemb_jax._filter.plan import make_plan
-from tiemb_jax._filter.unnoticed import mean_wait, unnoticed_density
-from tiemb_jax._maths.regression import Gaussian, combine, compact
+from tiemb_jax._filter.births.undetected import mean_wait
+from tiemb_jax._maths.gaussian import Gaussian
+from tiemb_jax._maths.regression import combine, compact
 from tiemb_jax._models.validate import checked
+from tiemb_jax._tracking.planning import make_plan
 
 
 @pytest.mark.parametrize("d", [1, 2, 3, 4])

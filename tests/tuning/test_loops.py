@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tiemb_jax._filter.lanes import visit
+from tiemb_jax._filter.batching import visit
 from tiemb_jax._maths.loops import repeat
 
 

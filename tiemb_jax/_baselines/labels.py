@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tiemb_jax._filter.birth import fixed_births
-from tiemb_jax._filter.lanes import first_true, take
-from tiemb_jax._maths.small import precise_matmul
-from tiemb_jax._models.birth import FixedBirth
-from tiemb_jax._models.model import Model, amplitude_in_state, dynamics, survival
+from tiemb_jax._filter.batching import first_true
+from tiemb_jax._maths.pytrees import take
+from tiemb_jax._maths.small import matvec, precise_matmul
+from tiemb_jax._models.dynamics import linearised_motion, survival
+from tiemb_jax._models.footprint import Footprint
+from tiemb_jax._models.model import Model
+from tiemb_jax._models.newborn import listed_births
 
 # How much of its own value a constant amplitude keeps at each frame.
 _SHRINKAGE = 0.98
@@ -65,27 +67,41 @@ def resample(weights: Array, points: Array) -> Array:
     return jnp.minimum(index, len(weights) - 1)
 
 
-def predict(model: Model, labels: Labels, key: Array, frame: Array) -> tuple[Labels, Array]:
+def predict(
+    model: Model, footprint: Footprint, labels: Labels, key: Array, frame: Array, gap: Array | None
+) -> tuple[Labels, Array]:
     """Resample and move the survivors, and add the births. Also returns the slots needed."""
-    assert isinstance(model.birth, FixedBirth)
-    births = fixed_births(model, model.birth)
-    transition, noise = dynamics(model)
-    roots = jax.vmap(_root)(jnp.concatenate([noise[None], births.covariance]))
+    births, size = listed_births(model), labels.particles.shape[-1]
+    roots = jax.vmap(_root)(births.covariance)
     count, dtype = model.filter.particles, labels.weights.dtype
     rank = jnp.cumsum(~labels.valid, dtype=jnp.int32) - 1
-    entering = ~labels.valid & (rank < births.real)
+    entering = ~labels.valid & (rank < len(roots))
+
+    linear = model.motion.linear
+
+    def transition(state: Array) -> tuple[Array, Array, Array]:
+        return linearised_motion(model, state, jnp.zeros((size, size), dtype), gap)
 
     def move(slot: Array, labels: Labels) -> Labels:
         label, new = take(labels, slot), entering[slot]
         birth = jnp.where(new, rank[slot], 0)
         order_key, noise_key, jitter_key = jax.random.split(jax.random.fold_in(key, slot), 3)
         normal = jax.random.normal(noise_key, label.particles.shape, dtype)
-        moved = precise_matmul(label.particles, transition.T)
-        weights = label.weights * jax.vmap(survival, (None, 0))(model, moved)
-        moved = moved[resample(weights, strata(order_key, count, dtype))]
-        if amplitude_in_state(model):
-            moved = _refresh_amplitude(jitter_key, moved, noise[-1, -1])
-        centres = jnp.where(new, births.mean[birth][None], moved)
+        moved, _, noise = jax.vmap(transition, out_axes=(0, 0, None if linear else 0))(
+            label.particles
+        )
+        weights = label.weights * jax.vmap(lambda x: survival(model, footprint, x, gap))(moved)
+        chosen = resample(weights, strata(order_key, count, dtype))
+        if linear:
+            steps = precise_matmul(normal, _root(noise).T)
+        else:
+            steps = matvec(jax.vmap(_root)(noise[chosen]), normal)
+        moved = moved[chosen]
+        for index, entry in enumerate(
+            model.signal.own_entries().values(), len(model.motion.state_names)
+        ):
+            moved = _jittered(jax.random.fold_in(jitter_key, index), moved, index, entry.drift)
+        born = births.mean[birth][None] + precise_matmul(normal, roots[birth].T)
         label = Labels(
             valid=jnp.bool_(True),
             track=jnp.where(new, -1, label.track),
@@ -93,12 +109,12 @@ def predict(model: Model, labels: Labels, key: Array, frame: Array) -> tuple[Lab
             existence=jnp.where(
                 new, births.probability[birth], jnp.minimum(label.existence * weights.sum(), 1)
             ),
-            particles=centres + precise_matmul(normal, roots[jnp.where(new, birth + 1, 0)].T),
+            particles=jnp.where(new, born, moved + steps),
             weights=jnp.full(count, 1 / count, dtype),
         )
         return jax.tree.map(lambda old, value: old.at[slot].set(value), labels, label)
 
-    needed = labels.valid.sum(dtype=jnp.int32) + births.real
+    needed = labels.valid.sum(dtype=jnp.int32) + len(roots)
     labels = fold(labels.valid | entering, move, labels)
     return labels._replace(valid=labels.valid & (labels.existence != 0)), needed
 
@@ -111,13 +127,13 @@ def _root(covariance: Array) -> Array:
     return scale[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))[None, :]
 
 
-def _refresh_amplitude(key: Array, particles: Array, drift: Array) -> Array:
+def _jittered(key: Array, particles: Array, entry: int, drift: Array) -> Array:
     """Jitter an amplitude that does not drift, keeping its mean and variance.
 
     Otherwise resampling would soon leave a single value.
     """
-    amplitude = particles[:, -1]
+    amplitude = particles[:, entry]
     normal = jax.random.normal(key, amplitude.shape, amplitude.dtype)
     jittered = _SHRINKAGE * amplitude + (1 - _SHRINKAGE) * amplitude.mean()
     jittered += (1 - _SHRINKAGE**2) ** 0.5 * amplitude.std() * normal
-    return particles.at[:, -1].set(jnp.where(drift > 0, amplitude, jittered))
+    return particles.at[:, entry].set(jnp.where(drift > 0, amplitude, jittered))

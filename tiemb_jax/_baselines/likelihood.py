@@ -10,14 +10,12 @@ from jax import Array
 
 from tiemb_jax._baselines.labels import Labels, fold
 from tiemb_jax._filter.plan import Plan
-from tiemb_jax._filter.solver import all_finite
-from tiemb_jax._models.model import Hidden, Model, hidden, nothing, observed_entries, pick
-from tiemb_jax._models.noise import GaussianNoise, KNoise, PoissonNoise, RayleighNoise, RiceNoise
+from tiemb_jax._maths.pytrees import all_finite
+from tiemb_jax._models.footprint import hidden, nothing, takes_any_cells
+from tiemb_jax._models.model import Hidden, Model, pick
 
 # Particles go through in blocks of about this many values, which bounds memory on large frames.
 _BLOCK_VALUES = 1 << 15
-# These see a frame as one long row: XLA does not vectorise a density over a grid's short rows.
-_SHAPELESS = (GaussianNoise, KNoise, PoissonNoise, RayleighNoise, RiceNoise)
 
 
 class Likelihood:
@@ -25,13 +23,16 @@ class Likelihood:
 
     def __init__(self, model: Model, plan: Plan, frame: Array, labels: Labels) -> None:
         self.model, self.plan = model, plan
-        self.flat = type(model.noise) in _SHAPELESS and plan.frame_shape == plan.sensor_shape
-        self.empty = nothing(model, plan.sensor_shape)
+        # The frame as one long row: XLA does not vectorise a density over a grid's short rows.
+        self.flat = plan.frame_shape == plan.sensor_shape and takes_any_cells(
+            model, plan.sensor_shape
+        )
+        self.empty = nothing(model, plan.footprint)
         missing, filler = jnp.isnan(frame), model.noise.mean_of(self.empty.signal)
         self.noise, self.seen, self.frame = self._flattened(
             (model.noise, ~missing, jnp.where(missing, filler, frame))
         )
-        self.at_means = _signals(model, plan, labels.particles.mean(axis=1))
+        self.at_means = signals(model, plan, labels.particles.mean(axis=1))
         reference = self._log_density(self.at_mean(labels.valid & (labels.existence > 0.5)))
         self.reference = jnp.where(jnp.isfinite(reference), reference, 0)
 
@@ -58,7 +59,7 @@ class Likelihood:
 
         def block(states: Array) -> Array:
             def add(slot: Array, total: Hidden) -> Hidden:
-                return total.plus(_signals(self.model, self.plan, states[slot]))
+                return total.plus(signals(self.model, self.plan, states[slot]))
 
             start = jax.vmap(lambda _: others)(states[0])
             return jax.vmap(self.of_total)(fold(members, add, start))
@@ -72,7 +73,7 @@ class Likelihood:
 
     def _flattened(self, tree: Any) -> Any:
         def flatten(leaf: Array) -> Array:
-            return jnp.broadcast_to(leaf, self.plan.frame_shape).ravel() if jnp.ndim(leaf) else leaf
+            return leaf.ravel() if jnp.shape(leaf) == self.plan.frame_shape else leaf
 
         return jax.tree.map(flatten, tree) if self.flat else tree
 
@@ -81,7 +82,7 @@ def finite_signals(model: Model, plan: Plan, labels: Labels) -> Array:
     """For each slot, whether h and R are finite at all its particles."""
 
     def block(states: Array) -> Array:
-        return jax.vmap(all_finite)(_signals(model, plan, states))
+        return jax.vmap(all_finite)(signals(model, plan, states))
 
     def check(slot: Array, finite: Array) -> Array:
         return finite.at[slot].set(_in_blocks(plan, block, labels.particles[slot], bool).all())
@@ -89,11 +90,10 @@ def finite_signals(model: Model, plan: Plan, labels: Labels) -> Array:
     return fold(labels.valid, check, jnp.ones_like(labels.valid))
 
 
-def _signals(model: Model, plan: Plan, states: Array) -> Hidden:
+def signals(model: Model, plan: Plan, states: Array) -> Hidden:
     """h and R of each of some states [states, n]."""
-    coordinates = model.geometry.coordinates(plan.sensor_shape)
-    observed = pick(states, observed_entries(model))
-    return jax.vmap(lambda state: hidden(model, state, coordinates))(observed)
+    values = pick(states, plan.footprint.entries)
+    return jax.vmap(lambda own: hidden(model, plan.footprint, own))(values)
 
 
 def _in_blocks(

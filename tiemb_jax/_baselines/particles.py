@@ -12,17 +12,18 @@ from jax import Array
 
 from tiemb_jax._baselines.gpp_mb import update_gpp_mb
 from tiemb_jax._baselines.labels import Labels, empty_labels, predict
-from tiemb_jax._baselines.likelihood import Likelihood, finite_signals
+from tiemb_jax._baselines.likelihood import Likelihood, finite_signals, signals
 from tiemb_jax._baselines.lmb_gom import update_lmb_gom
 from tiemb_jax._errors import InputError
 from tiemb_jax._filter.plan import Plan
 from tiemb_jax._filter.state import Failure, Info
+from tiemb_jax._filter.windows import observed_share
 from tiemb_jax._maths.pytrees import register_kind
 from tiemb_jax._maths.small import precise_matmul
-from tiemb_jax._models.birth import FixedBirth
 from tiemb_jax._models.fields import static
-from tiemb_jax._models.model import Model, nothing
-from tiemb_jax._models.signal import CustomSignal
+from tiemb_jax._models.footprint import nothing
+from tiemb_jax._models.model import Model
+from tiemb_jax._models.per_frame import at_frame
 
 MOST_PARTICLES = 1_000_000
 # Keeps the filter's draws apart from those of a simulation with the same seed and run.
@@ -49,7 +50,7 @@ class ParticleState:
 def check_particles(model: Model, plan: Plan) -> None:
     """Raise an `InputError` unless the particle filters can run a checked model."""
     settings = model.filter
-    if not isinstance(model.birth, FixedBirth):
+    if model.birth.poisson() is not None:
         raise InputError(
             f'filter.method = "{settings.method}" cannot find births in the data. '
             "List [[birth.components]] in place of birth.rate, or choose another method."
@@ -58,9 +59,11 @@ def check_particles(model: Model, plan: Plan) -> None:
         raise InputError(
             f"filter.particles is {settings.particles:,}. Lower it to {MOST_PARTICLES:,} or fewer."
         )
-    empty = nothing(model, plan.sensor_shape)
+    empty = jax.eval_shape(lambda m: nothing(m, plan.footprint), at_frame(model, 0))
     frame = jax.ShapeDtypeStruct(plan.frame_shape, settings.precision)
-    shape = jax.eval_shape(model.noise.log_density, frame, empty.signal, empty.spread).shape
+    shape = jax.eval_shape(
+        at_frame(model, 0).noise.log_density, frame, empty.signal, empty.spread
+    ).shape
     if shape not in (plan.sensor_shape, plan.frame_shape):
         raise InputError(
             f"The noise's `density` gives shape {shape}. Return one logarithm for each sensor, "
@@ -84,19 +87,19 @@ def grown_particles(model: Model, state: ParticleState, capacity: int) -> Partic
 
 
 def advance_particles(
-    model: Model, state: ParticleState, frame: Array
+    model: Model, state: ParticleState, frame: Array, gap: Array | None
 ) -> tuple[ParticleState, Info]:
     """Predict, add births, update and prune."""
     chex.assert_shape(frame, state.plan.frame_shape)
     key = jax.random.wrap_key_data(state.key_data, impl="threefry2x32")
     predict_key, update_key = jax.random.split(jax.random.fold_in(key, state.frame))
     labels = jax.tree.map(jnp.asarray, state.labels)
-    labels, needed = predict(model, labels, predict_key, state.frame)
+    labels, needed = predict(model, state.plan.footprint, labels, predict_key, state.frame, gap)
 
     failure = jnp.zeros_like(labels.track)
     finite = jnp.isfinite(labels.particles).all(axis=(1, 2)) & jnp.isfinite(labels.existence)
     labels, failure = _drop(labels, failure, finite, Failure.PREDICTION)
-    if isinstance(model.signal, CustomSignal):
+    if model.signal.gaussian() is None:
         finite = finite_signals(model, state.plan, labels)
         labels, failure = _drop(labels, failure, finite, Failure.SIGNAL)
 
@@ -106,7 +109,7 @@ def advance_particles(
     else:
         labels = update_lmb_gom(likelihood, labels)
     labels, failure = _drop(labels, failure, jnp.isfinite(labels.existence), Failure.UPDATE)
-    return _conclude(model, state, labels, failure, needed)
+    return _conclude(model, state, labels, frame, failure, needed)
 
 
 def _drop(labels: Labels, failure: Array, sound: Array, cause: Failure) -> tuple[Labels, Array]:
@@ -122,7 +125,7 @@ def _moments(particles: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def _conclude(
-    model: Model, state: ParticleState, labels: Labels, failure: Array, needed: Array
+    model: Model, state: ParticleState, labels: Labels, frame: Array, failure: Array, needed: Array
 ) -> tuple[ParticleState, Info]:
     """Prune, number the new tracks, and report."""
     valid = labels.valid & (labels.existence >= model.filter.prune_threshold)
@@ -147,6 +150,9 @@ def _conclude(
         failure=failure,
         search_failed=jnp.bool_(False),
         slots_needed=needed,
+        observed=jax.vmap(lambda h: observed_share(h, frame))(
+            signals(model, state.plan, mean).signal
+        ),
     )
     after = dataclasses.replace(
         state,

@@ -16,7 +16,8 @@ from tiemb_jax._calibration.spots import Spots, weighted_median
 from tiemb_jax._calibration.stretch import Stretch
 from tiemb_jax._files.model_keys import Document
 from tiemb_jax._maths.clutter import LEAST_SHAPE
-from tiemb_jax._models.noise import KNoise, Noise, RayleighNoise, RiceNoise
+from tiemb_jax._models.noise import KNoise, RayleighNoise, RiceNoise
+from tiemb_jax._models.protocols import Noise
 
 
 def document_of(stretch: Stretch, known: Known) -> Document:

@@ -53,7 +53,7 @@ def typical(variances: np.ndarray) -> float:
 
 
 def _tiles(variances: np.ndarray) -> np.ndarray:
-    tiles = binned(variances, min(_TILE, max(1, min(variances.shape) // 4)))
+    tiles = binned(variances, min(_TILE, max(1, min(variances.shape) // 4)), 2)
     return tiles[tiles > 0]
 
 
@@ -79,7 +79,7 @@ def growth_with_level(noise: NoiseLevels, background: np.ndarray) -> tuple[float
 
 def unevenness(noise: NoiseLevels) -> np.ndarray | None:
     """The noise in each cell over its typical size, if it differs widely over the frame."""
-    tiles = binned(noise.variances, _TILE)
+    tiles = binned(noise.variances, _TILE, 2)
     if min(tiles.shape) < 4 or not np.any(tiles > 0):
         return None
     tiles = np.where(tiles > 0, tiles / typical(noise.variances), 1)

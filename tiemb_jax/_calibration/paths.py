@@ -48,7 +48,7 @@ def blurred(images: np.ndarray, width: float) -> np.ndarray:
 def matched(frames: np.ndarray, width: float, sigma: float) -> Matched:
     """The matched filter for bright spots in frames that have no background."""
     pitch = max(1, min(int(width / 1.1), min(frames.shape[1:]) // 8))
-    coarse = np.nan_to_num(binned(frames, pitch) if pitch > 1 else frames).astype(np.float32)
+    coarse = np.nan_to_num(binned(frames, pitch, 2) if pitch > 1 else frames).astype(np.float32)
     own = math.sqrt(width**2 - (pitch**2 - 1) / 12) / pitch
     rows, columns = (_noise_gain(size, own) for size in coarse.shape[1:])
     scores = blurred(coarse, own) * (pitch / np.outer(rows, columns)).astype(np.float32)

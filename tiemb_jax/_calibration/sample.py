@@ -73,7 +73,7 @@ def busiest_tiles(frames: np.ndarray, most: int) -> list[Tile]:
 
     def activity(tile: Tile) -> float:
         groups = np.array_split(frames[:, *tile], min(len(frames), 8))
-        coarse = binned(np.stack([mean_image(group) for group in groups]), 4)
+        coarse = binned(np.stack([mean_image(group) for group in groups]), 4, 2)
         coarse -= mean_image(coarse)
         change = np.abs(
             np.nan_to_num(coarse - mean_image(coarse.reshape(len(coarse), -1).T)[:, None, None])

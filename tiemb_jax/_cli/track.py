@@ -7,7 +7,7 @@ from typing import Any
 from tiemb_jax._calibration.known import Known
 from tiemb_jax._cli.common import check_outputs, reading_options
 from tiemb_jax._cli.runtime import configure
-from tiemb_jax._errors import log
+from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.fingerprint import content_digest, fingerprint
 from tiemb_jax._files.model_file import load_model, parse_change, save_beside
 from tiemb_jax._files.recording import Recording
@@ -17,6 +17,7 @@ from tiemb_jax._models.validate import checked
 from tiemb_jax._track import model_for, no_rows
 from tiemb_jax._tracking.checkpoint import Checkpoint
 from tiemb_jax._tracking.frames import recording_for
+from tiemb_jax._tracking.timeline import SharedTimeline, Timeline
 from tiemb_jax._tracking.to_files import track_to_files
 
 
@@ -25,11 +26,15 @@ def run(arguments: argparse.Namespace) -> None:
     named = {"tracks": arguments.output, "online": arguments.online, "ends": arguments.ends}
     paths = {name: Path(path) for name, path in named.items() if path is not None}
     inputs = (arguments.input, arguments.config, arguments.times)
+    inputs += tuple(name for words in arguments.sensor for name in words)  # type: ignore[assignment]
     check_outputs(map(str, paths.values()), inputs)
     changes = dict(map(parse_change, arguments.set))
     model = load_model(arguments.config, changes) if arguments.config else None
     known = Known(changes).model if model is None else checked(model)
-    recording = recording_for(known, arguments.input, **reading_options(arguments))
+    recording = recording_for(
+        known, arguments.input, ranked=model is not None, **reading_options(arguments)
+    )
+    others = _other_sensors(arguments, changes)
     configure(all_cores=recording.runs is not None)
     if model is None:
         model = _estimated(recording, changes, paths)
@@ -39,13 +44,34 @@ def run(arguments: argparse.Namespace) -> None:
         count = 0
     else:
         model, checkpoint = checked(model), None
+        models, recordings = zip((model, recording), *others, strict=True)
+        timeline = SharedTimeline(models, recordings) if others else Timeline(model, recording)
         if arguments.checkpoint:
             reading = (reading_options(arguments) | {"times": recording.times}, recording.frames)
             identity = {"input": content_digest(arguments.input), "model": fingerprint(model)}
             identity |= {"way of reading the input": fingerprint(reading)}
+            for number, (own, other) in enumerate(others, 2):
+                source = content_digest(arguments.sensor[number - 2][0])
+                identity[f"sensor {number}"] = fingerprint((own, source, other.times))
             checkpoint = Checkpoint(arguments.checkpoint, identity, paths)
-        count = track_to_files(model, recording, paths, checkpoint, not arguments.quiet)
+        count = track_to_files(timeline, paths, checkpoint, not arguments.quiet)
     log.info(f"Wrote {count:,} track{'s' * (count != 1)} to {arguments.output}.")
+
+
+def _other_sensors(
+    arguments: argparse.Namespace, changes: dict[str, Any]
+) -> list[tuple[Model, Recording]]:
+    """Those of `--sensor`. They take the changes to what all sensors share."""
+    if arguments.sensor and not arguments.config:
+        raise InputError("With --sensor, the first input needs a model file too. Give it with -c.")
+    shared = {k: v for k, v in changes.items() if k.lower().startswith(("motion.", "filter."))}
+    sensors = []
+    for words in arguments.sensor:
+        if len(words) not in (2, 3):
+            raise InputError("Write --sensor INPUT MODEL.toml, and then any file of its times.")
+        model = checked(load_model(words[1], shared))
+        sensors.append((model, recording_for(model, words[0], times=(*words, None)[2])))
+    return sensors
 
 
 def _estimated(

@@ -11,7 +11,9 @@ import numpy as np
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.stored import MOST_CELLS, Request, Shape, Stored, sized, whole
 
-_LETTERS = "T time, Y rows, X columns, S sensors, R runs, C channels, V values of one sensor"
+_LETTERS = (
+    "T time, Z slices, Y rows, X columns, S sensors, R runs, C channels, V values of one sensor"
+)
 
 
 def tell_axes(stored: Stored, request: Request) -> tuple[str, list[str]]:
@@ -19,11 +21,11 @@ def tell_axes(stored: Stored, request: Request) -> tuple[str, list[str]]:
     if request.axes is not None:
         return _given(stored, request.axes), []
     if stored.labels is not None and not (request.sensors and "Y" in stored.labels):
-        letters, notes = _labelled(stored, stored.labels)
+        letters, notes = _labelled(stored, stored.labels, request.rank)
         if "?" not in stored.labels or _fits(stored.shape, letters, request):
             return letters, notes
     letters = _guessed(stored, request)
-    if stored.habit == "always first" and letters in ("TYX", "TS"):
+    if stored.habit == "always first" and letters in ("TYX", "TS", "TX", "TZYX"):
         return letters, []
     if "F" in letters:
         return letters, [f"Took each frame of {stored.name} to list the grid row by row."]
@@ -35,7 +37,7 @@ def tell_axes(stored: Stored, request: Request) -> tuple[str, list[str]]:
 
 def frame_of(shape: Shape, letters: str) -> Shape:
     """The shape of one frame."""
-    return tuple(shape[letters.index(letter)] for letter in "YXSFV" if letter in letters)
+    return tuple(shape[letters.index(letter)] for letter in "ZYXSFV" if letter in letters)
 
 
 def _shown(stored: Stored) -> str:
@@ -60,10 +62,13 @@ def _ask(stored: Stored, examples: str) -> InputError:
 
 def _given(stored: Stored, axes: str) -> str:
     given = axes.strip().upper()
-    if set(given) - set("TYXSRCV") or len(set(given)) < len(given):
+    if set(given) - set("TZYXSRCV") or len(set(given)) < len(given):
         raise InputError(f"--axes {axes} must use each of these letters at most once: {_LETTERS}.")
-    if set(given) & set("YXS") not in ({"Y", "X"}, {"S"}):
-        raise InputError(f"--axes {axes} must name both Y and X for a grid, or else S for sensors.")
+    if set(given) & set("ZYXS") not in ({"X"}, {"Y", "X"}, {"Z", "Y", "X"}, {"S"}):
+        raise InputError(
+            f"--axes {axes} must name X for a profile, Y and X for an image, Z, Y and X for a "
+            "volume, or else S for sensors."
+        )
     labels = stored.labels or "?" * len(stored.shape)
     # Axes that the file explains, and axes of length one, need not be named.
     letters = ["?"] * len(labels)
@@ -94,28 +99,37 @@ def _single(stored: Stored) -> list[int]:
     return [i for i in range(first, len(stored.shape)) if stored.shape[i] == 1][::-1]
 
 
-def _labelled(stored: Stored, labels: str) -> tuple[str, list[str]]:
+def _labelled(stored: Stored, labels: str, rank: int | None) -> tuple[str, list[str]]:
     letters = [
         "1" if size == 1 and label in "ZC?" else label
         for label, size in zip(labels, stored.shape, strict=True)
     ]
     if "T" in letters and stored.shape[letters.index("T")] == 1 and stored.stream is None:
         letters[letters.index("T")] = "1"
-    stacks = [i for i, letter in enumerate(letters) if letter in "TZ?"]
+    if rank == 1 and "Y" in letters and stored.shape[letters.index("Y")] == 1:
+        letters[letters.index("Y")] = "1"
+    elif rank == 1 and "Y" in letters and not set(letters) & set("TZ?"):
+        letters[letters.index("Y")] = "?"  # A kymograph: one image, whose rows are time.
+    if rank == 3 and "Z" not in letters and "?" in letters:
+        letters[len(letters) - 1 - letters[::-1].index("?")] = "Z"
+    volume = "Z" in letters and (rank == 3 or ("T" in letters and rank is None))
+    stacks = [i for i, letter in enumerate(letters) if letter in ("T?" if volume else "TZ?")]
     # Writers label a plain stack as channels by default, and real channels are few.
     if not stacks and "C" in letters and stored.shape[letters.index("C")] > 4:
         stacks = [letters.index("C")]
     if len(stacks) > 1:
         if "T" in letters and "Z" in letters:
             raise InputError(
-                f"{stored.name} ({_shown(stored)}) has both time and slices, and volumes cannot be "
-                "tracked. Save one slice or a projection, or track each slice as a run with "
+                f"{stored.name} ({_shown(stored)}) is a volume over time, but the model's grid "
+                f"has {rank} axes. Set motion.dimensions = 3, or track each slice as a run with "
                 f"--axes {labels.replace('Z', 'R').replace('K', 'C')}."
             )
-        raise _ask(stored, "RTYX or TCYX")
+        raise _ask(stored, "TZYX, RTYX or TCYX")
     notes = []
     if stacks and letters[stacks[0]] != "T":
-        what = {"Z": "slices", "C": "channels", "?": "images"}[letters[stacks[0]]]
+        what = {"Z": "slices", "C": "channels", "?": "rows" if rank == 1 else "images"}[
+            letters[stacks[0]]
+        ]
         notes.append(f"Took the {stored.shape[stacks[0]]} {what} of {stored.name} as time.")
         letters[stacks[0]] = "T"
     return "".join(letters), notes
@@ -123,6 +137,8 @@ def _labelled(stored: Stored, labels: str) -> tuple[str, list[str]]:
 
 def _guessed(stored: Stored, request: Request) -> str:
     rank = len(stored.shape)
+    if request.rank in (1, 3):
+        return _of_rank(stored, request)
     if not request.sensors and rank == 4 and _is_colour(stored):
         return "TYXK"
     if not request.sensors and rank == 4 and stored.habit == "last" and _is_colour(stored, 2):
@@ -152,7 +168,7 @@ def _guessed(stored: Stored, request: Request) -> str:
                 "A recording has an axis of time and one of sensors, or two of rows and columns."
             )
         case _:
-            raise _ask(stored, "RTS" if request.sensors else "RTYX or TYXC")
+            raise _ask(stored, "RTS" if request.sensors else "TZYX, RTYX or TYXC")
     if stored.habit == "last":
         options.sort(key=lambda letters: letters[-1] != "T")
     options = [padded(letters) for letters in options]
@@ -167,6 +183,24 @@ def _guessed(stored: Stored, request: Request) -> str:
         if len(usual) == 2 and usual[0] != usual[1] and other[0] == other[1]:
             raise _ask(stored, "TYX for time first or YXT for time last")
     return (fitting or options)[0]
+
+
+def _of_rank(stored: Stored, request: Request) -> str:
+    """The letters of a profile or a volume."""
+    space = "X" if request.rank == 1 else "ZYX"
+    dropped = _single(stored)[: max(0, len(stored.shape) - len(space) - 1)]
+    if len(stored.shape) - len(dropped) != len(space) + 1:
+        raise _ask(stored, f"T{space} or RT{space}, for the model's grid of {len(space)} axes")
+    options = []
+    for letters in (f"T{space}", f"{space}T")[:: -1 if stored.habit == "last" else 1]:
+        rest = iter(letters)
+        options.append(
+            "".join("1" if i in dropped else next(rest) for i in range(len(stored.shape)))
+        )
+    options = [letters for letters in options if stored.stream is None or letters[0] == "T"]
+    return next(
+        (letters for letters in options if _fits(stored.shape, letters, request)), options[0]
+    )
 
 
 def _is_colour(stored: Stored, axis: int = -1) -> bool:

@@ -121,13 +121,14 @@ def _field_name(name: str, taken: dict[str, Any]) -> str:
 
 
 def _in_cells(tracks: Tracks, model: "Model | None") -> Tracks:
-    """One run's states, with x and y as columns and rows of the model's grid."""
+    """One run's states, with x, y and z as columns, rows and slices of the model's grid."""
     columns = states_of(in_run(checked_table(tracks), None)).to_dict()
     columns.setdefault("y", np.zeros_like(columns["x"]))
     grid: Any = None if model is None else model.geometry
-    if hasattr(grid, "spacing"):
-        for axis, first, spacing in zip("xy", grid.first_centre, grid.spacing, strict=True):
-            columns[axis] = (columns[axis] - float(first)) / float(spacing)
+    for name, change in (("first_centre", np.subtract), ("spacing", np.divide)):
+        for axis, value in zip("xyz", getattr(grid, name, ()), strict=False):
+            if axis in columns:
+                columns[axis] = change(columns[axis], float(value))
     return Tracks(columns)
 
 

@@ -3,21 +3,25 @@
 import itertools
 import json
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tiemb_jax._errors import InputError
+from tiemb_jax._files.arrays import load_image, load_series
 from tiemb_jax._files.model_keys import KINDS, Document, document_from, model_from
 from tiemb_jax._files.tables import load_positions
 from tiemb_jax._files.text import PathLike, check_writable, read_text, replacing
+from tiemb_jax._models.birth import DataBirth, FixedBirth
+from tiemb_jax._models.geometry import Grid, Sensors
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked
 
 FORMAT = 1
 MOST_BYTES = 64 << 20
+_MOST_LISTED = 10_000
 
 
 def load_model(path: PathLike, changes: Mapping[str, Any] | None = None) -> Model:
@@ -31,22 +35,48 @@ def load_model(path: PathLike, changes: Mapping[str, Any] | None = None) -> Mode
         version = document.pop("format", FORMAT)
         if version != FORMAT:
             raise InputError(f"It has format {version!r}, not {FORMAT}. Upgrade tiemb-jax.")
-        _read_sensor_table(document, Path(path).parent)
+        _read_named_files(document, Path(path).parent)
         return model_from(document, changes or {})
     except InputError as error:
         raise InputError(f"{Path(path)}: {error}") from None
 
 
-def _read_sensor_table(document: Document, folder: Path) -> None:
-    """Sensors' positions may be the name of a table, relative to the model file."""
-    sensors = document.get("sensors")
-    if isinstance(sensors, dict) and isinstance(sensors.get("positions"), str):
-        sensors["positions"] = load_positions(folder / sensors["positions"])
+def _read_named_files(document: Document, folder: Path) -> None:
+    """Some arrays may be given as the name of a file, relative to the model file."""
+    named = (("sensors", "positions", load_positions), ("signal", "table", load_image))
+    for section, key, load in named:
+        table = document.get(section)
+        if isinstance(table, dict) and isinstance(table.get(key), str):
+            table[key] = load(folder / table[key])
+    if isinstance(document.get("per_frame"), dict):
+        document["per_frame"] = {
+            key: load_series(folder / value) if isinstance(value, str) else value
+            for key, value in _dotted(document["per_frame"])
+        }
+
+
+def _dotted(table: Document) -> Iterator[tuple[str, Any]]:
+    """TOML nests a key with dots in it, unless it is quoted."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from ((f"{key}.{rest}", inner) for rest, inner in _dotted(value))
+        else:
+            yield key, value
 
 
 def save_model(model: Model, path: PathLike) -> None:
-    """Write a model file that `load_model` and the command read."""
-    text = model_text(model)
+    """Write a model file that `load_model` and the command read.
+
+    Large arrays of `per_frame` go to .npy files beside it, which it names.
+    """
+    series = {key: np.asarray(values) for key, values in (checked(model).per_frame or {}).items()}
+    large = {
+        key: f"{Path(path).stem}.{key}.npy" for key, v in series.items() if v.size > _MOST_LISTED
+    }
+    text = model_text(model, large)
+    for key, name in large.items():
+        with replacing(Path(path).with_name(name)) as temporary:
+            np.save(temporary, series[key])
     with replacing(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
 
@@ -62,13 +92,17 @@ def save_beside(model: Model, path: Path) -> Path | None:
     return kept
 
 
-def model_text(model: Model) -> str:
-    """The model as TOML. Keys at their defaults are left out."""
+def model_text(model: Model, files: Mapping[str, str] | None = None) -> str:
+    """The model as TOML, with `files` named in `per_frame`. Keys at their defaults are left out."""
     checked(model)
     lines = [f"format = {FORMAT}"]
+    for name, kinds in (("geometry", (Grid, Sensors)), ("birth", (DataBirth, FixedBirth))):
+        if type(getattr(model, name)) not in kinds:
+            raise InputError(f"A model file cannot hold your own {name}, which is code.")
     for section, table in document_from(model).items():
         if section in KINDS and KINDS[section][0] not in table:
             raise InputError(f"A model file cannot hold your own {section}, which is code.")
+        table |= files if files and section == "per_frame" else {}
         groups = [(f"[{section}]", table)] if table else []
         if "components" in table:
             groups = [("[[birth.components]]", component) for component in table["components"]]

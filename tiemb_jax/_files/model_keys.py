@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tiemb_jax._errors import InputError
+from tiemb_jax._files.arrays import load_image, load_series
 from tiemb_jax._files.tables import load_positions
 from tiemb_jax._models.background import Background
 from tiemb_jax._models.birth import BirthComponent, DataBirth, FixedBirth
@@ -17,11 +18,20 @@ from tiemb_jax._models.motion import Brownian, ConstantVelocity, LinearMotion
 from tiemb_jax._models.noise import GaussianNoise, KNoise, PoissonNoise, RayleighNoise, RiceNoise
 from tiemb_jax._models.settings import Filter, Metric
 from tiemb_jax._models.signal import GaussianSpot, LinkShadow, SignalStrength
+from tiemb_jax._models.table import TabulatedSpot
 from tiemb_jax._models.validate import checked
 
 # For each section that has several kinds: the key that chooses, and the kinds, default first.
 KINDS: dict[str, tuple[str, dict[str, type]]] = {
-    "signal": ("shape", {"gaussian": GaussianSpot, "rssi": SignalStrength, "link": LinkShadow}),
+    "signal": (
+        "shape",
+        {
+            "gaussian": GaussianSpot,
+            "rssi": SignalStrength,
+            "link": LinkShadow,
+            "table": TabulatedSpot,
+        },
+    ),
     "noise": (
         "model",
         {
@@ -44,7 +54,7 @@ _PLAIN: dict[str, type] = {
     "background": Background,
     "score": Metric,
 }
-_SECTIONS = (*KINDS, "birth", *_PLAIN)
+_SECTIONS = (*KINDS, "birth", *_PLAIN, "per_frame")
 _CODE_ONLY = ("survival_factor",)
 
 Document = dict[str, Any]
@@ -60,6 +70,7 @@ def model_from(document: Document, changes: Mapping[str, Any]) -> Model:
         raise InputError("Give [grid] or [sensors], not both.")
     parts = {name: _part(name, document.get(name, {})) for name in ("birth", *KINDS)}
     parts |= {name: _part(name, document[name]) for name in _PLAIN if name in document}
+    parts["per_frame"] = _part("per_frame", document.get("per_frame", {}))
     model = Model(**{_field_name(section): part for section, part in parts.items()})
     checked(model)
     return model
@@ -111,6 +122,9 @@ def _change(document: Document, name: str, value: Any) -> None:
     section, *path = name.lower().split(".")
     _check_section(section, {})
     table = document.setdefault(section, {})
+    if section == "per_frame" and path:
+        table[".".join(path)] = load_series(value) if isinstance(value, str) else value
+        return
     if section == "birth" and path[:1] == ["components"] and len(path) == 3:
         components = table.get("components", [])
         if not path[1].isdecimal() or int(path[1]) >= len(components):
@@ -125,6 +139,10 @@ def _change(document: Document, name: str, value: Any) -> None:
         table.clear()
     elif (section, path) == ("sensors", ["positions"]) and isinstance(value, str):
         value = load_positions(value)
+    elif (section, path) == ("signal", ["table"]) and isinstance(value, str):
+        value = load_image(value)
+    elif (section, path) == ("signal", ["shape"]) and "table" in (value, table.get("shape")):
+        table.pop("width" if value == "table" else "table", None)  # One takes the other's place.
     table[path[0]] = value
 
 
@@ -133,6 +151,8 @@ def _keys(kind: type) -> list[str]:
 
 
 def _all_keys(section: str) -> list[str]:
+    if section == "per_frame":
+        return []
     if section == "birth":
         return [*_keys(DataBirth), "components"]
     if section in _PLAIN:
@@ -144,13 +164,15 @@ def _all_keys(section: str) -> list[str]:
 
 def _table(section: str, part: Any) -> Document:
     """The keys of a part that are not at their defaults."""
+    if section == "per_frame":
+        return dict(part or {})
     table: Document = {}
     if section in KINDS:
         selector, kinds = KINDS[section]
         table.update((selector, name) for name, kind in kinds.items() if type(part) is kind)
     for field in dataclasses.fields(part):
         value = getattr(part, field.name)
-        if field.name == "components":
+        if field.name == "components" and isinstance(part, FixedBirth):
             table[field.name] = [_table("component", component) for component in value]
         elif value is not field.default:
             table[field.name] = value
@@ -158,6 +180,15 @@ def _table(section: str, part: Any) -> Document:
 
 
 def _part(section: str, table: Document, original: Model | None = None) -> Any:
+    if section == "per_frame":
+        return {key: _numbers(value) for key, value in table.items()} or None
+    own = None if original is None else getattr(original, _field_name(section))
+    if (
+        section in ("birth", "sensors")
+        and own is not None
+        and not isinstance(own, DataBirth | FixedBirth | Grid | Sensors)
+    ):
+        return _build(section, type(own), table)
     if section == "birth":
         return _birth(table)
     if section in _PLAIN:
@@ -212,7 +243,7 @@ def _build(section: str, kind: type, table: Document) -> Any:
     for key in table:
         _check_key(section, key, list(fields))
     for name, field in fields.items():
-        if field.default is dataclasses.MISSING and name not in table:
+        if field.default is field.default_factory is dataclasses.MISSING and name not in table:
             raise InputError(f"{section}.{name} is missing. Add it.")
     return kind(**{key: _value(fields[key], value) for key, value in table.items()})
 
@@ -223,6 +254,10 @@ def _value(field: dataclasses.Field[Any], value: Any) -> Any:
         if isinstance(value, str):
             return value.lower()
         return tuple(value) if isinstance(value, list) else value
+    return _numbers(value)
+
+
+def _numbers(value: Any) -> Any:
     if type(value) is int:
         return float(value)
     if isinstance(value, list):

@@ -41,16 +41,19 @@ def open_recording(
     times: Any = None,
     frame_shape: Shape | None = None,
     sensors: bool = False,
+    rank: int | None = None,
 ) -> Recording:
     """Frames from a path, an array or an iterable of frames, to be read when they are needed.
 
-    `frame_shape` is the shape that the model fixes, and `sensors` says that the model lists its
-    sensors. Both help to tell the axes. docs/inputs.md describes the other arguments.
+    `frame_shape` is the shape that the model fixes, `sensors` says that the model lists its
+    sensors, and `rank` is how many axes its grid has. They help to tell the axes.
+    docs/inputs.md describes the other arguments.
     """
     if isinstance(source, Recording):
         return source
     wanted = None if frame_shape is None else tuple(frame_shape)
-    request = Request(axes, None if array is None else str(array), channel, wanted, sensors)
+    rank = None if sensors else rank if wanted is None else len(wanted)
+    request = Request(axes, None if array is None else str(array), channel, wanted, sensors, rank)
     on_disk = isinstance(source, str | os.PathLike)
     stored = open_path(source, request) if on_disk else open_memory(source, request)
     name = stored.name
@@ -78,7 +81,7 @@ def open_recording(
     stamps, time_notes = (
         stored_times(stored, frames) if times is None else (given_times(times, name, frames), [])
     )
-    kept = [letters.index(letter) for letter in "TYXSFVK" if letter in letters]
+    kept = [letters.index(letter) for letter in "TZYXSFVK" if letter in letters]
     order = [i for i in range(len(letters)) if i not in kept] + kept
     block_shape = (-1, *shape, sizes["K"]) if "K" in letters else (-1, *shape)
 
@@ -135,7 +138,7 @@ def _frame_shape(stored: Stored, letters: str, request: Request) -> Shape:
     model = (
         f"the model expects {sized(wanted)} from its sensors"
         if request.sensors
-        else f"grid.cells = {list(wanted[::-1])} (x, y) means {sized(wanted)} (rows x columns)"
+        else f"grid.cells = {list(wanted[::-1])} (x first) means {sized(wanted)}"
     )
     raise InputError(
         f"{stored.name} has frames of {sized(shape)}, but {model}. "
@@ -160,7 +163,7 @@ def _blocks(
     time = letters.find("T")
     count = stored.shape[time] if time >= 0 else 1
     slowest_first = letters[::-1] if stored.fortran else letters
-    if set(slowest_first.partition("T")[0]) & set("YXSF"):
+    if set(slowest_first.partition("T")[0]) & set("ZYXSF"):
         # Each frame is spread over the whole file, so every read is a pass over all of it.
         frame_bytes = math.prod(frame_of(stored.shape, letters)) * stored.dtype.itemsize
         size *= max(1, _READ_AHEAD_BYTES // (frame_bytes * size))

@@ -28,6 +28,8 @@ class Request:
     channel: int | None = None
     frame_shape: Shape | None = None
     sensors: bool = False
+    rank: int | None = None
+    """How many axes the model's grid has."""
 
 
 @dataclass(frozen=True)

@@ -91,13 +91,15 @@ def in_order(tracks: Tracks) -> Tracks:
 class TableWriter:
     """Appends tables of whole tracks to an open CSV file, and counts the tracks."""
 
-    def __init__(self, file: TextIO, *, headed: bool = False, count: int = 0) -> None:
-        self.file, self.headed, self.count = file, headed, count
+    def __init__(self, file: TextIO, headings: list[str] | None = None, count: int = 0) -> None:
+        """`headings` are those that the file already has. Other columns are then left out."""
+        self.file, self.headings, self.count = file, headings, count
 
     def __call__(self, tracks: Tracks) -> None:
-        if not self.headed:
-            csv.writer(self.file, lineterminator="\n").writerow(map(as_text, tracks.columns))
-            self.headed = True
+        if self.headings is None:
+            self.headings = list(map(as_text, tracks.columns))
+            csv.writer(self.file, lineterminator="\n").writerow(self.headings)
+        tracks = Tracks({n: v for n, v in tracks.to_dict().items() if as_text(n) in self.headings})
         self.count += tracks.count
         for start in range(0, len(tracks), _ROWS_PER_WRITE):
             self.file.write(_lines(tracks[start : start + _ROWS_PER_WRITE]))

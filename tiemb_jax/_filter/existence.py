@@ -22,7 +22,7 @@ def begin_existence(probability: Array, frame: Array) -> Existence:
 def predict_existence(
     existence: Existence, survival: Array, frame: Array, keeps_ended: bool
 ) -> Existence:
-    """Move 1 - pˢ of the alive mass to an end at `frame - 1`, or to absence (Appendix C)."""
+    """Move 1 - pˢ of the alive mass to an end at `frame - 1` (106), or to absence (104)."""
     dying = existence.alive + _log(1 - survival)
     existence = existence._replace(alive=existence.alive + _log(survival))
     if not keeps_ended:
@@ -35,7 +35,10 @@ def predict_existence(
 
 
 def update_existence(existence: Existence, log_ratio: Array) -> Existence:
-    """Bayes' rule for r and β, given the frame's log likelihood with the target over without."""
+    """Bayes' rule for r, (35) or (38), and for β, (39) and (40).
+
+    `log_ratio` is the frame's log likelihood with the target over that without it.
+    """
     alive = existence.alive + log_ratio
     evidence = jnp.logaddexp(alive, jnp.logaddexp(existence.ended, existence.absent))
     masses = (alive, existence.ended, existence.absent, existence.best_end)

@@ -1,5 +1,7 @@
 """The few components whose uncertainty matters most to each one, in n log n time."""
 
+import itertools
+import math
 from typing import NamedTuple
 
 import jax
@@ -7,120 +9,90 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tiemb_jax._filter.batching import apart
 from tiemb_jax._filter.plan import Plan
-from tiemb_jax._filter.solver import Scene, Targets
+from tiemb_jax._maths.pytrees import take
 from tiemb_jax._maths.small import total
-from tiemb_jax._models.geometry import Geometry, Grid
+from tiemb_jax._models.footprint import separation, width_of
 from tiemb_jax._models.model import Model
-from tiemb_jax._models.signal import GaussianSpot
 
 # A component less likely than this, such as a fixed birth, has a negligible covariance.
-_LEAST_PRESENCE = 1e-3
+LEAST_PRESENCE = 1e-3
 # Up to this many slots, comparing all pairs is quicker than sorting.
 _ALL_PAIRS = 64
-# The most components considered in a row of three buckets. More could not be told apart anyway.
-_PER_ROW = 12
-# Spots this many widths apart have a correlation of 0.2.
-_OVERLAP = 2.5
-# Fits within this many widths of each other have probably found the same spot.
-_SAME_SPOT = 1.5
+# The most components considered in half a window. More could not be told apart anyway.
+_PER_BUCKET = 6
 
 
-class Directory(NamedTuple):
-    """Which slots can be neighbours and, if there are many, a table of them in order of bucket."""
+class Neighbours(NamedTuple):
+    """Some slots, and whether each is really a neighbour."""
 
-    usable: Array
-    table: Array | None = None
-    """[2 + axes, slots + padding]: the bucket, the slot and the position, all as floats."""
-    firsts: Array | None = None
-    """[buckets]: where each begins in the table."""
+    slots: Array
+    real: Array
 
 
-def _bucket(grid: Grid, plan: Plan, position: Array) -> tuple[Array, int, int]:
-    """The number of a position's bucket, the step to the one below, and how many there are.
+class Candidates(NamedTuple):
+    """For each slot [slots, count], others that include all near ones."""
 
-    A border stays empty.
-    """
-    size = np.array(plan.window) // 2 + 1
-    counts = -(-np.array(plan.sensor_shape) // size)
-    place = jnp.nan_to_num(grid.cell(position)) / size.astype(position.dtype)
-    row, column = jnp.clip(place, 0, (counts - 1).astype(position.dtype)).astype(jnp.int32) + 1
-    stride = int(counts[1]) + 2
-    return row * stride + column, stride, stride * (int(counts[0]) + 2)
+    slots: Array
+    distance: Array
+    """In widths of the signal, squared. It is infinite where there is no candidate."""
 
+    def within(self, widths: Array | float) -> Array:
+        return self.distance < widths**2
 
-def make_directory(geometry: Geometry, plan: Plan, targets: Targets, presence: Array) -> Directory:
-    """Sort the components into buckets half a window wide, unless all pairs are compared."""
-    usable = (presence if targets.hope is None else targets.hope * (presence > 0)) > _LEAST_PRESENCE
-    if len(presence) <= _ALL_PAIRS or not plan.windowed or not isinstance(geometry, Grid):
-        return Directory(usable)
-    positions, slots = jax.lax.stop_gradient(targets.position), len(presence)
-    count = _bucket(geometry, plan, positions[0])[2]
-    buckets = jax.vmap(lambda position: _bucket(geometry, plan, position)[0])(positions)
-    buckets = jnp.where(usable, buckets, count)
-    sizes = jnp.zeros(count + 1, jnp.int32).at[buckets].add(1)
-    buckets, order = jax.lax.sort_key_val(buckets, jnp.arange(slots, dtype=jnp.int32))
-    table = jnp.stack([buckets, order, *positions[order].T], dtype=positions.dtype)
-    table = jnp.pad(table, ((0, 0), (0, _PER_ROW)), constant_values=-1)
-    return Directory(usable, table, jnp.cumsum(sizes, dtype=jnp.int32) - sizes)
+    def nearest(self, slot: Array, count: int) -> Neighbours:
+        slots, distance = take(self, slot)
+        if count == 1:
+            return Neighbours(slots[distance.argmin()][None], (distance.min() < jnp.inf)[None])
+        nearness, best = jax.lax.top_k(-distance, min(count, len(slots)))
+        return Neighbours(slots[best], nearness > -jnp.inf)
 
 
-def _candidates(
-    model: Model, plan: Plan, directory: Directory, positions: Array, slot: Array
-) -> tuple[Array, Array]:
-    """Some slots that include all near ones, and their squared distances, or infinity."""
-    geometry, own = model.geometry, positions[slot]
-    slots, usable = jnp.arange(len(positions), dtype=jnp.int32), directory.usable
-    places = list(positions.T)
-    if directory.table is not None and directory.firsts is not None:
-        assert isinstance(geometry, Grid)
-        bucket, stride, _ = _bucket(geometry, plan, own)
-        lowest, table = bucket - 1 + stride * jnp.arange(-1, 2, dtype=jnp.int32), directory.table
-        buckets, slots, *places = jax.vmap(
-            lambda first: jax.lax.dynamic_slice_in_dim(table, first, _PER_ROW, 1), out_axes=1
-        )(directory.firsts[lowest])
-        offset = buckets.astype(jnp.int32) - lowest[:, None]
-        usable, slots = (offset >= 0) & (offset < 3), slots.astype(jnp.int32)
-    distance = total((place - own[axis]) ** 2 for axis, place in enumerate(places))
-    return slots.ravel(), jnp.where(usable & (slots != slot), distance, jnp.inf).ravel()
+def candidates(model: Model, plan: Plan, place: Array, usable: Array) -> Candidates:
+    """The `usable` slots that may be near each slot's place."""
+    place, own = jax.lax.stop_gradient(place), jnp.arange(len(usable), dtype=jnp.int32)
+    if len(usable) <= _ALL_PAIRS or not plan.windowed:
+        slots, places = jnp.where(usable, own, -1)[None], list(place.T[:, None])
+    else:
+        slots, places = _from_buckets(model, plan, place, usable)
+    footprint, width = plan.footprint, jnp.ones_like(place[0])
+    if footprint.placed_by is not None:
+        width = jnp.nan_to_num(jax.lax.stop_gradient(width_of(model, footprint)), posinf=1e9)
+    distance = total(
+        (separation(model, footprint, axis, others - place[:, axis, None]) / width[axis]) ** 2
+        for axis, others in enumerate(places)
+    )
+    distance = jnp.where((slots >= 0) & (slots != own[:, None]), distance, jnp.inf)
+    return Candidates(jnp.broadcast_to(jnp.maximum(slots, 0), distance.shape), distance)
 
 
-def nearest(
-    model: Model, plan: Plan, scene: Scene, positions: Array, slot: Array, count: int
-) -> tuple[Array, Array, Array]:
-    """The nearest slots, whether each is real, and whether more lie within half a window."""
-    slots, distance = _candidates(model, plan, scene.directory, positions, slot)
-    more = jnp.bool_(False)
-    if isinstance(model.geometry, Grid):
-        reach = (
-            jnp.max(jnp.abs(model.geometry.spacing) * np.array(plan.window[::-1], distance.dtype))
-            / 2
-        )
-        more = (distance < reach**2).sum() > count
-    if count == 1:
-        return slots[distance.argmin()][None], (distance.min() < jnp.inf)[None], more
-    nearness, best = jax.lax.top_k(-distance, min(count, len(slots)))
-    return slots[best], nearness > -jnp.inf, more
-
-
-def crowded(model: Model, plan: Plan, scene: Scene, targets: Targets) -> Array:
-    """Whether each slot has a neighbour whose signal may overlap its own."""
-    signal, slots = model.signal, jnp.arange(len(scene.presence), dtype=jnp.int32)
-    reach = _OVERLAP * jnp.max(signal.width) if isinstance(signal, GaussianSpot) else jnp.inf
-    distances = jax.vmap(
-        lambda slot: _candidates(model, plan, scene.directory, targets.position, slot)[1]
-    )(slots)
-    return scene.directory.usable & (distances < reach**2).any(axis=1)
-
-
-def outdone(model: Model, plan: Plan, targets: Targets, evidence: Array) -> Array:
-    """Whether each slot shares its spot with a probable target that has more evidence."""
-    assert isinstance(model.signal, GaussianSpot)
-    reach, probable = _SAME_SPOT * jnp.max(model.signal.width), targets.presence > 0.5
-    directory = make_directory(model.geometry, plan, targets, probable.astype(evidence.dtype))
-
-    def beaten(slot: Array) -> Array:
-        others, distance = _candidates(model, plan, directory, targets.position, slot)
-        return ((distance < reach**2) & (evidence[others] > evidence[slot])).any()
-
-    return probable & jax.vmap(beaten)(jnp.arange(len(probable), dtype=jnp.int32))
+def _from_buckets(
+    model: Model, plan: Plan, place: Array, usable: Array
+) -> tuple[Array, list[Array]]:
+    """Sort the slots into buckets half a window wide, and give those around each one's own."""
+    shape, dtype, (count, axes) = np.array(plan.sensor_shape), place.dtype, place.shape
+    sizes = np.maximum(shape // (np.array(plan.window) // 2 + 1), 1).astype(np.int32)
+    cell = jnp.floor((jnp.nan_to_num(place) + 0.5) * (sizes / shape).astype(dtype)[None])
+    last, periodic = (sizes - 1).astype(dtype)[None], np.array(model.geometry.periodic)[None]
+    cell = jnp.where(periodic, cell % (last + 1), jnp.clip(cell, 0, last)).astype(jnp.int32)
+    strides, buckets = (
+        [math.prod(sizes[a + 1 :].tolist()) for a in range(axes)],
+        math.prod(sizes.tolist()),
+    )
+    bucket = jnp.where(usable, total(cell[:, a] * strides[a] for a in range(axes)), buckets)
+    slots = jnp.arange(count, dtype=jnp.int32)
+    bucket, order = jax.lax.sort_key_val(bucket, slots)
+    rank = slots - jax.lax.cummax(jnp.where(bucket != jnp.roll(bucket, 1), slots, 0))
+    rows = jnp.concatenate([order[:, None].astype(dtype), place[order]], axis=1)
+    table = jnp.full((buckets, 1 + axes, _PER_BUCKET), -1, dtype)
+    table = table.at[bucket, :, rank].set(rows, mode="drop")
+    # Buckets are taken round every edge. Where the grid does not wrap, those are merely far away.
+    steps = np.array(list(itertools.product(*((0, 1, -1)[:size] for size in sizes))), np.int32)
+    around = total(
+        (cell[:, a, None] + steps[None, :, a]) % int(sizes[a]) * strides[a] for a in range(axes)
+    )
+    found = apart(
+        model, lambda: jnp.moveaxis(take(table, around), 2, 0).reshape(1 + axes, count, -1)
+    )
+    return found[0].astype(jnp.int32), list(found[1:])

@@ -5,30 +5,36 @@ A repeat updates each component again from its prediction, with its neighbours l
 the frame has put them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tiemb_jax._filter.birth import admit, fixed_births
+from tiemb_jax._filter.births.admit import Births, admit
+from tiemb_jax._filter.exchange import Exchange, Targets
 from tiemb_jax._filter.existence import probability, update_existence
-from tiemb_jax._filter.iterate import Iterate, untouched
-from tiemb_jax._filter.lanes import select
-from tiemb_jax._filter.neighbours import crowded, outdone
-from tiemb_jax._filter.search import search, search_rounds
-from tiemb_jax._filter.solver import Scene, Solver, Summed, Targets, all_finite
+from tiemb_jax._filter.neighbours import LEAST_PRESENCE, Candidates, candidates
+from tiemb_jax._filter.solvers.base import Solver
 from tiemb_jax._filter.state import IMPOSSIBLE, Components, Existence, Failure
 from tiemb_jax._filter.trajectory import marginal, update_trajectory
-from tiemb_jax._filter.updates import Round, update_slots
+from tiemb_jax._filter.update import Result, neighbourhood, unseen, update_components
+from tiemb_jax._maths.gaussian import Gaussian
 from tiemb_jax._maths.loops import repeat
-from tiemb_jax._maths.regression import Gaussian
-from tiemb_jax._maths.small import invert_lower, matvec
-from tiemb_jax._models.birth import FixedBirth
-from tiemb_jax._models.model import nothing, pick, position_entries
+from tiemb_jax._maths.pytrees import all_finite, masked, select
+from tiemb_jax._models.footprint import nothing, places_of
+from tiemb_jax._models.model import Hidden
 
 # The log likelihood ratio of a component that is taken to be gone, but may yet come back.
 _GIVEN_UP = -30.0
+# Spots this many widths apart have a correlation of 0.2. Fits this close have found the same spot.
+_OVERLAP, _SAME_SPOT = 2.5, 1.5
+# A lattice gives one birth at a time, so it is searched again after each success.
+_LATTICE_SEARCHES = 16
+
+Search = Callable[[Hidden, int], tuple[Births, Array]]
+"""Up to so many births, given the signal of the known targets, and whether the search failed."""
 
 
 class Progress(NamedTuple):
@@ -37,7 +43,7 @@ class Progress(NamedTuple):
     components: Components
     prior: Gaussian
     """Over the entries of the newest state that the solver updates."""
-    results: Iterate
+    results: Result
     failure: Array
     slots_needed: Array
     search_failed: Array
@@ -45,164 +51,148 @@ class Progress(NamedTuple):
     @property
     def existence(self) -> Existence:
         """The posterior. A component that has failed ends."""
-        log_ratio = jnp.where(self.failure == 0, self.results.log_likelihood, IMPOSSIBLE)
+        log_ratio = jnp.where(self.failure == 0, self.results.evidence, IMPOSSIBLE)
         return update_existence(self.components.existence, log_ratio)
 
 
-def correct(
-    solver: Solver, components: Components, frame: Array, number: Array, lanes: int
-) -> Progress:
-    """Add the births of frame `number`, and update every component."""
-    birth, needed = solver.model.birth, jnp.int32(0)
-    if isinstance(birth, FixedBirth):
-        components, _, needed = admit(components, fixed_births(solver.model, birth), number)
-    if isinstance(birth, FixedBirth) and not solver.settings.repeats:
-        progress = update_once(solver, components, frame, components.valid, lanes)
-        return progress._replace(slots_needed=needed)
-    return _rounds(solver, _begin(solver, components, needed), frame, number, lanes)
+def begin(solver: Solver, components: Components, slots_needed: Array) -> Progress:
+    """Components that have not seen the frame."""
+    failure, prior = jnp.zeros_like(components.track), _prior(solver, components)
+    results = jax.vmap(lambda _: unseen(len(solver.entries), prior.mean.dtype))(failure)
+    return Progress(components, prior, results, failure, slots_needed, jnp.bool_(False))
 
 
-def update_once(
-    solver: Solver, components: Components, frame: Array, wanted: Array, lanes: int
-) -> Progress:
-    """The paper's single round, for the wanted slots."""
-    progress = _begin(solver, components, jnp.int32(0))
-    targets = targets_of(solver, components, progress.prior)
-    return _update(solver, progress, targets, solver.exchange(targets), frame, wanted, lanes)
+def single_round(solver: Solver, progress: Progress, frame: Array, wanted: Array) -> Progress:
+    """The paper's update, for the wanted slots."""
+    targets = _predicted(solver, progress)
+    exchange = solver.exchange(targets)
+    shared = exchange, targets, neighbourhood(solver, exchange, targets)
+    return _update(solver, progress, frame, shared, wanted)
 
 
 def posterior(solver: Solver, progress: Progress) -> Components:
     """The components with the update carried to their whole trajectories."""
-    components, results = progress.components, progress.results
+    components, last = progress.components, progress.results.last
     trajectory = jax.vmap(
         lambda *arguments: update_trajectory(arguments[0], solver.entries, *arguments[1:])
-    )(components.trajectory, progress.prior, results.posterior)
-    updated = (results.turns > 0) & (progress.failure == 0)
+    )(components.trajectory, progress.prior, last.posterior)
+    updated = (last.iterations > 0) & (progress.failure == 0)
     trajectory = select(updated, trajectory, components.trajectory)
     return components._replace(existence=progress.existence, trajectory=trajectory)
-
-
-def _begin(solver: Solver, components: Components, needed: Array) -> Progress:
-    failure, prior = jnp.zeros_like(components.track), _prior(solver, components)
-    results = jax.vmap(lambda _: untouched(len(solver.entries), prior.mean.dtype))(failure)
-    return Progress(components, prior, results, failure, needed, jnp.bool_(False))
 
 
 def _prior(solver: Solver, components: Components) -> Gaussian:
     return jax.vmap(lambda t: marginal(t, solver.entries))(components.trajectory)
 
 
-def targets_of(solver: Solver, components: Components, prior: Gaussian) -> Targets:
+def _places(solver: Solver, density: Gaussian) -> Array:
+    return places_of(solver.model, solver.plan.footprint, solver.values(density.mean))
+
+
+def _predicted(solver: Solver, progress: Progress) -> Targets:
     """What the components say of a frame that they have not seen."""
+    components, prior = progress.components, progress.prior
     usable = components.valid & jax.vmap(all_finite)(prior)
-    position = pick(components.trajectory.mean[:, 0], position_entries(solver.model))
-    return Targets(jnp.where(usable, jnp.exp(components.existence.alive), 0), prior, position)
+    presence = jnp.where(usable, jnp.exp(components.existence.alive), 0)
+    return Targets(presence, prior, _places(solver, prior))
 
 
 def _informed(solver: Solver, progress: Progress) -> Targets:
     """What the components say of the frame, with all that they have learnt from it."""
-    before = targets_of(solver, progress.components, progress.prior)
-
-    def both_ways(prior: Gaussian, posterior: Gaussian) -> tuple[Gaussian, Gaussian]:
-        inverse = invert_lower(posterior.root)
-        return prior.restore(posterior), Gaussian(-matvec(inverse, posterior.mean), inverse)
-
-    density, prediction = jax.vmap(both_ways)(progress.prior, progress.results.posterior)
+    before, whitened = _predicted(solver, progress).presence, progress.results.last.posterior
+    density = jax.vmap(Gaussian.restore)(progress.prior, whitened)
     # A presence that rounded to 0 would be left out of the repeats.
     presence = jnp.exp(jnp.maximum(progress.existence.alive, 2 * _GIVEN_UP))
-    presence = jnp.where((before.presence > 0) & (progress.failure == 0), presence, 0)
-    position = pick(density.mean, tuple(map(solver.entries.index, position_entries(solver.model))))
-    return Targets(presence, density, position, prediction, jnp.maximum(presence, before.presence))
+    presence = jnp.where((before > 0) & (progress.failure == 0), presence, 0)
+    prediction, peak = jax.vmap(Gaussian.inverse)(whitened), jnp.maximum(presence, before)
+    return Targets(presence, density, _places(solver, density), prediction, peak)
 
 
 def _update(
     solver: Solver,
     progress: Progress,
-    targets: Targets,
-    scene: Scene,
     frame: Array,
+    shared: tuple[Exchange, Targets, Candidates],
     wanted: Array,
-    lanes: int,
 ) -> Progress:
     """Update the wanted slots. One that fails keeps what it had."""
     wanted &= (progress.components.existence.alive > IMPOSSIBLE / 2) & (progress.failure == 0)
-    results = update_slots(
-        solver, Round(frame, scene, targets, progress.prior, progress.results), wanted, lanes
-    )
+    results = update_components(solver, frame, shared, progress.prior, progress.results, wanted)
     failure = jnp.select(
         [
             ~wanted,
             ~jax.vmap(all_finite)(progress.prior),
-            ~scene.finite,
-            ~jax.vmap(all_finite)((results.posterior, results.log_likelihood)),
+            ~shared[0].finite,
+            ~jax.vmap(all_finite)((results.last.posterior, results.evidence)),
         ],
         [jnp.int32(c) for c in (Failure.NONE, Failure.PREDICTION, Failure.SIGNAL, Failure.UPDATE)],
     )
-    results = results._replace(turns=results.turns + progress.results.turns)
+    iterations = results.last.iterations + progress.results.last.iterations
+    results = results._replace(last=results.last._replace(iterations=iterations))
     results = select(wanted & (failure == 0), results, progress.results)
     return progress._replace(results=results, failure=jnp.maximum(progress.failure, failure))
 
 
 def _add_births(
-    solver: Solver, progress: Progress, scene: Scene, frame: Array, number: Array
+    solver: Solver, progress: Progress, found: tuple[Births, Array], number: Array
 ) -> tuple[Progress, Targets, Array]:
-    model, slots = solver.model, len(scene.presence)
-    births, failed = search(model, solver.plan, scene.totals, frame, number, slots)
-    components, entering, needed = admit(progress.components, births, number)
+    components, entering, needed = admit(progress.components, found[0], number)
     progress = progress._replace(
         components=components,
         prior=_prior(solver, components),
         slots_needed=jnp.maximum(progress.slots_needed, needed),
-        search_failed=progress.search_failed | failed,
+        search_failed=progress.search_failed | found[1],
     )
     return progress, _informed(solver, progress), entering
 
 
-def _one_to_a_spot(solver: Solver, progress: Progress, now: Array) -> Progress:
-    """Of scouts that have settled on one spot, all but the likeliest give it up."""
-    results, targets = progress.results, _informed(solver, progress)
-    beaten = now & outdone(solver.model, solver.plan, targets, results.log_likelihood)
-    ratio = jnp.where(beaten, _GIVEN_UP, results.log_likelihood)
-    return progress._replace(results=results._replace(log_likelihood=ratio))
+def _without_duplicates(solver: Solver, progress: Progress, now: Array) -> Progress:
+    """Of probable components that have settled on one spot, all but the likeliest give it up."""
+    targets, evidence = _informed(solver, progress), progress.results.evidence
+    near = candidates(solver.model, solver.plan, targets.place, targets.presence > 0.5)
+    beaten = (near.within(_SAME_SPOT) & (evidence[near.slots] > evidence[:, None])).any(axis=1)
+    evidence = jnp.where(now & beaten & (targets.presence > 0.5), _GIVEN_UP, evidence)
+    return progress._replace(results=progress.results._replace(evidence=evidence))
 
 
-def _rounds(
-    solver: Solver, progress: Progress, frame: Array, number: Array, lanes: int
+def several_rounds(
+    solver: Solver, progress: Progress, frame: Array, number: Array, search: Search | None
 ) -> Progress:
-    """All rounds are turns of one loop, so that the update is compiled once.
+    """All rounds are passes of one loop, so that the update is compiled once.
 
-    Round 0 is the paper's. Then come `searches` for births, and repeats. Scouts can settle on the
-    same spot, so they first get two repeats to part, before a birth takes the spot that is left.
+    Round 0 is the paper's. Then come searches for births, and repeats. Coarse searches can settle
+    on the same spot, so they first get two repeats to part, before a birth takes the spot left.
     """
-    model, plan = solver.model, solver.plan
-    searches = 0 if isinstance(model.birth, FixedBirth) else search_rounds(plan)
-    repeats = solver.settings.repeats or 0
-    early = 2 if plan.scout and repeats else 0
+    plan, repeats, slots = solver.plan, solver.settings.repeats or 0, len(progress.failure)
+    searches = 0 if search is None else 1 if plan.lattice is None else _LATTICE_SEARCHES
+    early = 2 if plan.coarse and repeats else 0
     rounds = 1 + early + searches + repeats
+    overlap = jnp.inf if plan.footprint.placed_by is None or plan.lattice else _OVERLAP
 
-    def one_round(carry: tuple[Progress, Array, Summed]) -> tuple[Progress, Array, Summed]:
-        progress, index, summed = carry
+    def one_round(
+        carry: tuple[Progress, Array, Hidden, Array],
+    ) -> tuple[Progress, Array, Hidden, Array]:
+        progress, index, known, new = carry
         if early:
-            progress = _one_to_a_spot(solver, progress, (index > 0) & (index <= early))
+            progress = _without_duplicates(solver, progress, (index > 0) & (index <= early))
         targets = _informed(solver, progress)
-        scene = solver.exchange(targets, summed)
-        choices = [
-            lambda: (progress, targets, progress.components.valid),
-            lambda: (progress, targets, crowded(model, plan, scene, targets)),
-        ]
-        if searches:
-            choices.append(lambda: _add_births(solver, progress, scene, frame, number))
-        kind = jnp.where(
-            index == 0, 0, jnp.where((index > early) & (index <= early + searches), 2, 1)
-        )
-        progress, targets, wanted = jax.lax.switch(kind, choices)
-        progress = _update(solver, progress, targets, scene, frame, wanted, lanes)
+        exchange, wanted = solver.exchange(targets, known, new), progress.components.valid
+        searching = (index > early) & (index <= early + searches)
+        if search is not None:
+            progress, targets, wanted = jax.lax.cond(
+                searching,
+                lambda: _add_births(solver, progress, search(exchange.totals, slots), number),
+                lambda: (progress, targets, wanted),
+            )
+        near = neighbourhood(solver, exchange, targets)
+        assert targets.peak_presence is not None
+        crowded = (targets.peak_presence > LEAST_PRESENCE) & near.within(overlap).any(axis=1)
+        wanted &= (index == 0) | searching | crowded
+        progress = _update(solver, progress, frame, (exchange, targets, near), wanted)
         found = (wanted & (probability(progress.existence) > 0.5)).any()
+        index = jnp.where(searching & ~found, early + searches, index) + 1
         # A search changes none but its newborns, so the next round need only add those.
-        totals = jax.tree.map(lambda a: jnp.where(kind == 2, a, 0), scene.totals)
-        index = jnp.where((kind == 2) & ~found, early + searches, index) + 1
-        return progress, index, Summed(totals, (kind == 2) & ~wanted)
+        return progress, index, masked(searching, exchange.totals), ~searching | wanted
 
-    none = jnp.zeros_like(progress.components.valid)
-    start = progress, jnp.int32(0), Summed(nothing(model, plan.sensor_shape), none)
+    start = progress, jnp.int32(0), nothing(solver.model, plan.footprint), jnp.ones(slots, bool)
     return repeat(lambda carry: carry[1] < rounds, one_round, start, rounds, plan.reversible)[0]

@@ -1,31 +1,42 @@
-"""Cells that no spot could explain, such as hot pixels. Births from the data would track them."""
+"""Cells that no target could explain, such as hot pixels. Births from the data would track them."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from tiemb_jax._maths.small import total
-from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model
-from tiemb_jax._models.signal import GaussianSpot
 
 
-def without_spikes(model: Model, frame: Array, deviations: Array | None) -> Array:
-    """The frame with NaN in each cell that stands `deviations` out, unlike the four around it.
+def without_spikes(model: Model, frame: Array, template: Array, deviations: Array) -> Array:
+    """The frame with NaN in each cell that stands `deviations` out, unlike those next to it.
 
-    However spots are placed, those four have on average at least exp(-1 / 2 width²) of a cell's
-    signal. Half of that is asked for, since real spots are not quite Gaussian.
+    However targets are placed, those have on average at least the share of a cell's signal that
+    they have at the template's peak, along its sharpest axis. Half of that is asked for, since real
+    signals differ from the model's.
     """
-    signal, grid, noise = model.signal, model.geometry, model.noise
-    if deviations is None or not (isinstance(signal, GaussianSpot) and isinstance(grid, Grid)):
-        return frame
-    share = jnp.exp(-0.5 * jnp.max(jnp.abs(grid.spacing) / signal.width) ** 2) / 2
-    empty = jnp.zeros((), frame.dtype)
+    noise, axes, empty = model.noise, range(frame.ndim), jnp.zeros_like(frame)
+    peak = jnp.abs(template).argmax()
+    shares = [
+        _beside(jnp.pad(template, 1), axis).ravel()[peak] / template.ravel()[peak] for axis in axes
+    ]
     excess = frame - noise.mean_of(empty)
-    # A missing neighbour could have held the flank, so it is given the benefit of the doubt.
+    # A missing neighbour could have held the flank, so it counts in the cell's favour.
     wide = jnp.pad(excess, 1, mode="reflect")
-    around = total([wide[:-2, 1:-1], wide[2:, 1:-1], wide[1:-1, :-2], wide[1:-1, 2:]]) / 4
+    around = total(_beside(wide, axis) for axis in axes) / frame.ndim
     deviation = jnp.sqrt(noise.covariance_of(empty))
     # Noise could hide the flanks of a narrow spot, so they count as no less than its deviation.
     flanks = jnp.maximum(jnp.sign(excess) * around, deviation)
-    lone = (jnp.abs(excess) > deviations * deviation) & (flanks < share * jnp.abs(excess))
+    lone = (jnp.abs(excess) > deviations * deviation) & (
+        flanks < jnp.stack(shares).min() / 2 * jnp.abs(excess)
+    )
     return jnp.where(lone & (deviations > 0), jnp.nan, frame)
+
+
+def _beside(padded: Array, axis: int) -> Array:
+    """The mean of the two cells next to each along an axis, in an array with a border of one."""
+    inner = padded[tuple(slice(None) if a == axis else slice(1, -1) for a in range(padded.ndim))]
+    return (
+        jax.lax.slice_in_dim(inner, 0, -2, axis=axis)
+        + jax.lax.slice_in_dim(inner, 2, None, axis=axis)
+    ) / 2

@@ -132,6 +132,11 @@ class Info:
     """One number. If it is above the capacity, births were left out: grow, and repeat the frame."""
     survival: Array | None = None
     """The pˢ that brought it to this frame. The particle filters do not give it."""
+    observed: Array | None = None
+    """The share of its signal's energy in cells that are not missing. At 0 it is only predicted."""
+    model_fits: Array | None = None
+    """One flag, from `step`. It is false if a traced model has a number out of its range, or a
+    Gaussian spot too wide for the windows of `init`."""
 
 
 def empty_components(model: Model, shape: tuple[int, ...]) -> Components:

@@ -1,80 +1,140 @@
 """One frame of the filter, as a pure function of arrays."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tiemb_jax._filter.dense import DenseSolver
+from tiemb_jax._filter.births.admit import admit, fixed_births
+from tiemb_jax._filter.births.lattice import lattice_births
+from tiemb_jax._filter.births.matched import matched_births
+from tiemb_jax._filter.births.pieces import Pieces, Template
+from tiemb_jax._filter.births.undetected import mean_wait, undetected_count
 from tiemb_jax._filter.existence import continues, predict_existence, probability
-from tiemb_jax._filter.fast import FastSolver
-from tiemb_jax._filter.lanes import select
 from tiemb_jax._filter.plan import Plan
-from tiemb_jax._filter.rounds import Progress, correct, posterior
-from tiemb_jax._filter.solver import Solver
+from tiemb_jax._filter.rounds import (
+    Progress,
+    Search,
+    begin,
+    posterior,
+    several_rounds,
+    single_round,
+)
+from tiemb_jax._filter.solvers.base import Solver
+from tiemb_jax._filter.solvers.dense import DenseSolver
+from tiemb_jax._filter.solvers.fast import FastSolver
 from tiemb_jax._filter.spikes import without_spikes
-from tiemb_jax._filter.state import Components, Info, State
+from tiemb_jax._filter.state import Components, Info, State, Trajectory
 from tiemb_jax._filter.trajectory import predict_trajectory
-from tiemb_jax._filter.unnoticed import mean_wait
-from tiemb_jax._models.birth import FixedBirth
-from tiemb_jax._models.extent import in_view
-from tiemb_jax._models.model import Model, dynamics, survival
+from tiemb_jax._maths.pytrees import select
+from tiemb_jax._models.dynamics import linearised_motion, survival
+from tiemb_jax._models.footprint import in_view
+from tiemb_jax._models.model import Model, pick
+from tiemb_jax._models.newborn import birth_rate, initial_count
 
 _CONFIRMING_ODDS = 19
 
 
-def advance(model: Model, state: State, frame: Array, lanes: int) -> tuple[State, Info]:
-    """Predict, add births, update and prune. `lanes` components are updated at a time."""
+def advance(
+    model: Model, state: State, frame: Array, gap: Array | None, block: int
+) -> tuple[State, Info]:
+    """Predict over `gap` periods, add births, update and prune, `block` components at a time."""
     chex.assert_shape(frame, state.plan.frame_shape)
-    solver = solver_for(model, state.plan, lanes)
-    frame = without_spikes(model, frame, solver.settings.despike)
-    components, lasting = predict(model, state)
-    progress = correct(solver, components, frame, state.frame, lanes)
-    return _conclude(solver, state, progress, lasting)
+    solver = solver_for(model, state.plan, block)
+    frame, template = despiked(solver, frame)
+    (components, lasting), needed = predict(model, state, gap), jnp.int32(0)
+    if model.birth.bernoulli():
+        components, _, needed = admit(components, fixed_births(model), state.frame)
+    search, confirmation = _initiation(solver, frame, template, state.frame, gap)
+    progress = begin(solver, components, needed)
+    if search is None and not solver.settings.repeats:
+        progress = single_round(solver, progress, frame, components.valid)
+    else:
+        progress = several_rounds(solver, progress, frame, state.frame, search)
+    return _conclude(solver, state, progress, lasting, confirmation)
 
 
-def solver_for(model: Model, plan: Plan, lanes: int) -> Solver:
+def solver_for(model: Model, plan: Plan, block: int) -> Solver:
     """The solver that the plan names."""
-    return FastSolver(model, plan, lanes) if plan.solver == "fast" else DenseSolver(model, plan)
+    return (
+        FastSolver(model, plan, block) if plan.solver == "fast" else DenseSolver(model, plan, block)
+    )
 
 
-def predict(model: Model, state: State) -> tuple[Components, Array]:
-    """The predicted components, and the pˢ of each."""
-    components, frame, shape = state.components, state.frame, state.plan.sensor_shape
-    transition, noise = dynamics(model)
-    trajectory = jax.vmap(predict_trajectory, (0, None, None))(
-        components.trajectory, transition, noise
-    )
-    lasting = jax.vmap(lambda x: survival(model, x) * in_view(model, shape, x))(
-        trajectory.mean[:, 0]
-    )
-    existence = predict_existence(components.existence, lasting, frame, model.filter.keeps_ended)
+def despiked(solver: Solver, frame: Array) -> tuple[Array, Template | None]:
+    """The frame without its spikes, and the template that told them, if the signal has one."""
+    if solver.plan.template is None:
+        return frame, None
+    template, level = Pieces(solver.model, solver.plan).template(), solver.settings.despike
+    if level is not None:
+        frame = without_spikes(solver.model, frame, template.signal, level)
+    return frame, template
+
+
+def predict(model: Model, state: State, gap: Array | None) -> tuple[Components, Array]:
+    """The predicted components (Lemma 3), and the pˢ of each."""
+
+    def one(trajectory: Trajectory) -> tuple[Trajectory, Array]:
+        motion = linearised_motion(model, trajectory.mean[0], trajectory.covariance[0], gap)
+        lasting = survival(model, state.plan.footprint, motion[0], gap)
+        return predict_trajectory(trajectory, *motion), lasting
+
+    components, keeps_ended = state.components, model.filter.keeps_ended
+    trajectory, lasting = jax.vmap(one)(components.trajectory)
+    existence = predict_existence(components.existence, lasting, state.frame, keeps_ended)
     predicted = components._replace(existence=existence, trajectory=trajectory)
     return select(components.valid, predicted, components), lasting
 
 
-def _confirmation(model: Model, plan: Plan) -> Array:
-    """The existence at which a component first becomes a track.
+def _initiation(
+    solver: Solver, frame: Array, template: Template | None, number: Array, gap: Array | None
+) -> tuple[Search | None, Array]:
+    """The search for births, and the existence at which a component first becomes a track.
 
     Noise alone now and then lifts a birth from the data to even odds, so it needs better ones.
-    Targets that wait to be noticed raise every birth's odds, the false ones too.
+    Undetected targets raise every birth's odds, the false ones too.
     """
-    threshold = model.filter.report_threshold
-    if isinstance(model.birth, FixedBirth):
-        return threshold
-    odds = _CONFIRMING_ODDS * mean_wait(model, plan)
-    return odds * threshold / (1 + (odds - 1) * threshold)
+    model, plan, threshold = solver.model, solver.plan, solver.settings.report_threshold
+    if (birth := model.birth.poisson()) is None:
+        return None, threshold
+    rate, wait = birth_rate(birth, gap), jnp.ones((), frame.dtype)
+    search: Callable[..., Any] = functools.partial(lattice_births, model, plan)
+    if plan.lattice is None and template is not None:
+        wait = mean_wait(
+            model, template, rate, model.motion.survival ** (1 if gap is None else gap)
+        )
+        search = functools.partial(matched_births, Pieces(model, plan), template)
+    expected, odds = (
+        undetected_count(initial_count(model, birth), rate, wait, number),
+        _CONFIRMING_ODDS * wait,
+    )
+    return functools.partial(search, frame, expected), odds * threshold / (
+        1 + (odds - 1) * threshold
+    )
+
+
+def observed(solver: Solver, progress: Progress, states: Array) -> Array:
+    """The share of each target's signal that was seen. One sensor of several may see none."""
+    model, footprint = solver.model, solver.plan.footprint
+    if not footprint.shared:
+        return progress.results.observed
+    seen = jax.vmap(lambda x: in_view(model, footprint, pick(x, footprint.entries), 0))(states)
+    return jnp.where(seen, progress.results.observed, 0)
 
 
 def _conclude(
-    solver: Solver, state: State, progress: Progress, lasting: Array
+    solver: Solver, state: State, progress: Progress, lasting: Array, confirmation: Array
 ) -> tuple[State, Info]:
-    """Prune, number the new tracks, and report."""
+    """Prune by Γp and Γa (IV-E), number the new tracks, and report."""
     settings, components = solver.settings, posterior(solver, progress)
     existence = probability(components.existence)
     valid = components.valid & (existence >= settings.prune_threshold)
     kept = valid & continues(components.existence, settings)
-    new = valid & (existence > _confirmation(solver.model, solver.plan)) & (components.track < 0)
+    new = valid & (existence > confirmation) & (components.track < 0)
     numbers = state.next_track + jnp.cumsum(new, dtype=jnp.int32) - 1
     track = jnp.where(new, numbers, components.track)
     present = kept & (components.existence.alive >= components.existence.best_end)
@@ -89,12 +149,13 @@ def _conclude(
         alive=jnp.where(kept, jnp.exp(components.existence.alive), 0),
         mean=components.trajectory.mean,
         covariance=components.trajectory.covariance,
-        evidence=jnp.where(progress.failure == 0, progress.results.log_likelihood, 0),
-        iterations=progress.results.turns,
+        evidence=jnp.where(progress.failure == 0, progress.results.evidence, 0),
+        iterations=progress.results.last.iterations,
         failure=progress.failure,
         search_failed=progress.search_failed,
         slots_needed=progress.slots_needed,
         survival=lasting,
+        observed=observed(solver, progress, components.trajectory.mean[:, 0]),
     )
     components = components._replace(valid=kept, track=track)
     next_track = state.next_track + new.sum(dtype=jnp.int32)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from tiemb_jax._filter.state import Trajectory
-from tiemb_jax._maths.regression import Gaussian
+from tiemb_jax._maths.gaussian import Gaussian
 from tiemb_jax._maths.small import cholesky, invert_lower, matmul, matvec
 from tiemb_jax._models.model import pick
 
@@ -17,12 +17,14 @@ def begin_trajectory(mean: Array, covariance: Array, lags: int) -> Trajectory:
     return Trajectory(jnp.broadcast_to(mean, (lags, *mean.shape)), blocks, blocks)
 
 
-def predict_trajectory(trajectory: Trajectory, transition: Array, noise: Array) -> Trajectory:
-    """Append the predicted state, and let the oldest leave the window (Appendix C)."""
+def predict_trajectory(
+    trajectory: Trajectory, mean: Array, transition: Array, noise: Array
+) -> Trajectory:
+    """Append the predicted state, (102) and (103), and let the oldest leave the window."""
     cross = matmul(trajectory.cross, transition.T[None])
     covariance = matmul(transition, cross[0]) + noise
     covariance = (covariance + covariance.T) / 2
-    newest = Trajectory(matvec(transition, trajectory.mean[0]), covariance, covariance)
+    newest = Trajectory(mean, covariance, covariance)
     return jax.tree.map(
         lambda new, past: jnp.concatenate([new[None], past[:-1]]),
         newest,
@@ -31,7 +33,7 @@ def predict_trajectory(trajectory: Trajectory, transition: Array, noise: Array) 
 
 
 def marginal(trajectory: Trajectory, entries: tuple[int, ...]) -> Gaussian:
-    """The density of some entries of the newest state."""
+    """The density of some entries of the newest state, as in (43)."""
     covariance = pick(pick(trajectory.covariance[0], entries), entries, axis=0)
     return Gaussian(pick(trajectory.mean[0], entries), cholesky(covariance))
 
@@ -39,7 +41,7 @@ def marginal(trajectory: Trajectory, entries: tuple[int, ...]) -> Gaussian:
 def update_trajectory(
     trajectory: Trajectory, entries: tuple[int, ...], prior: Gaussian, posterior: Gaussian
 ) -> Trajectory:
-    """Carry an update of some entries of the newest state to all the rest (Appendix F).
+    """Carry an update of some entries of the newest state to all the rest, (126) to (129).
 
     `posterior` is in the coordinates in which `prior`, their marginal, is standard normal.
     """

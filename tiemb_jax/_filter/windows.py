@@ -1,65 +1,106 @@
-"""The block of cells around a target: where it lies, reading it, and adding to it.
+"""The block of cells around a target's signal: where it lies, reading it, and adding to it.
 
 Its cells are kept along one axis, because short rows do not fill a processor's vectors.
 """
 
-from typing import NamedTuple, TypeVar
+import math
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tiemb_jax._filter.batching import visit
 from tiemb_jax._filter.plan import Plan
-from tiemb_jax._models.geometry import Coordinates, Grid
-from tiemb_jax._models.model import Model
-from tiemb_jax._models.signal import CustomSignal
+from tiemb_jax._maths.pytrees import masked
+from tiemb_jax._models.footprint import hidden, nothing, place_of
+from tiemb_jax._models.model import Hidden, Model
+from tiemb_jax._models.protocols import block_indices
 
 Tree = TypeVar("Tree")
+Corner = Array | None
+"""The indices of a window's first cell, or None for the whole frame."""
 
 
-class Window(NamedTuple):
-    """The first (row, column) of a window, or None for the whole frame, and its sensors."""
+def corner_at(model: Model, plan: Plan, place: Array) -> Corner:
+    """The window that is centred on a place, or as near to that as the frame allows."""
+    if not plan.windowed:
+        return None
+    first = jnp.floor(jnp.nan_to_num(place) - (np.array(plan.window, place.dtype) - 2) / 2)
+    sizes = np.array(plan.sensor_shape, place.dtype)
+    inside = jnp.clip(first, 0, sizes - np.array(plan.window, place.dtype))
+    return jnp.where(np.array(model.geometry.periodic), first % sizes, inside).astype(jnp.int32)
 
-    corner: Array | None
-    coordinates: Coordinates
 
-    def cut(self, plan: Plan, tree: Tree) -> Tree:
-        """This window of each leaf that has a value for every sensor."""
+def signal_in(model: Model, plan: Plan, values: Array, corner: Corner) -> Hidden:
+    """h and R of one target in a window. The dense solver keeps the frame's own shape."""
+    indices = block_indices(plan.window, corner)
+    if plan.solver == "dense":
+        return hidden(model, plan.footprint, values, indices)
+    if plan.footprint.width is None:  # A plain formula, which is quicker on a list of cells.
+        listed = map(jnp.asarray, np.indices(plan.window, np.int32).reshape(len(indices), -1))
+        indices = tuple(i if corner is None else i + corner[a] for a, i in enumerate(listed))
+    return jax.tree.map(jnp.ravel, hidden(model, plan.footprint, values, indices))
 
-        def cut(leaf: Array) -> Array:
-            if leaf.shape != plan.sensor_shape:
-                return leaf
-            if self.corner is not None:
-                leaf = jax.lax.dynamic_slice(
-                    leaf, self.corner, plan.window, allow_negative_indices=False
-                )
+
+def _wrapped(plan: Plan, corner: Array) -> tuple[Array, ...]:
+    indices = block_indices(plan.window, corner)
+    return tuple(index % size for index, size in zip(indices, plan.sensor_shape, strict=True))
+
+
+def cut(model: Model, plan: Plan, tree: Tree, corner: Corner) -> Tree:
+    """A window of each leaf that has a value for every sensor."""
+
+    def one(leaf: Array) -> Array:
+        if leaf.shape != plan.sensor_shape or plan.solver == "dense":
+            return leaf
+        if corner is None:
             return leaf.ravel()
+        if any(model.geometry.periodic):
+            return (
+                jnp.asarray(leaf).at[_wrapped(plan, corner)].get(mode="promise_in_bounds").ravel()
+            )
+        block = jax.lax.dynamic_slice(leaf, corner, plan.window, allow_negative_indices=False)
+        return block.ravel()
 
-        return jax.tree.map(cut, tree)
-
-
-def window_around(model: Model, plan: Plan, position: Array) -> Window:
-    """The window that is centred on a position, or as near to that as the frame allows."""
-    grid, corner = model.geometry, None
-    if not isinstance(grid, Grid):
-        return Window(None, grid.coordinates(plan.window))
-    if plan.windowed:
-        first = grid.cell(position) - (np.array(plan.window, position.dtype) - 2) / 2
-        last = np.subtract(plan.sensor_shape, plan.window).astype(position.dtype)
-        corner = jnp.clip(jnp.nan_to_num(first), 0, last).astype(jnp.int32)
-    if isinstance(model.signal, CustomSignal):
-        return Window(corner, grid.coordinates(plan.window, corner))
-    rows, columns = map(jnp.asarray, np.indices(plan.window, np.int32).reshape(2, -1))
-    if corner is not None:
-        rows, columns = rows + corner[0], columns + corner[1]
-    return Window(corner, grid.position(rows, columns))
+    return jax.tree.map(one, tree)
 
 
-def paste(plan: Plan, image: Array, corners: Array | None, patches: Array) -> Array:
-    """Add windows [lanes, cells] to an image, at corners [lanes, 2]."""
-    if corners is None:
-        return image + patches.sum(axis=0).reshape(image.shape)
-    patches = patches.reshape(-1, *plan.window)
-    numbers = jax.lax.ScatterDimensionNumbers((1, 2), (), (0, 1))
-    return jax.lax.scatter_add(image, corners, patches, numbers, mode="promise_in_bounds")
+def paste(model: Model, plan: Plan, totals: Hidden, corners: Corner, windows: Hidden) -> Hidden:
+    """Add windows [lanes, cells] to the sums of a frame, at corners [lanes, axes]."""
+
+    def one(image: Array, patches: Array) -> Array:
+        if corners is None:
+            return image + patches.sum(axis=0).reshape(image.shape)
+        patches, axes = patches.reshape(-1, *plan.window), tuple(range(image.ndim))
+        if any(model.geometry.periodic):
+            places = jax.vmap(lambda corner: _wrapped(plan, corner))(corners)
+            return image.at[places].add(patches, mode="promise_in_bounds")
+        numbers = jax.lax.ScatterDimensionNumbers(tuple(a + 1 for a in axes), (), axes)
+        return jax.lax.scatter_add(image, corners, patches, numbers, mode="promise_in_bounds")
+
+    return jax.tree.map(one, totals, windows)
+
+
+def render(model: Model, plan: Plan, values: Array, present: Array) -> Hidden:
+    """The sums of h and R in (5) and (6), over the targets that are present."""
+
+    def one_target(index: Array) -> tuple[Corner, Hidden]:
+        corner = corner_at(model, plan, place_of(model, plan.footprint, values[index]))
+        return corner, signal_in(model, plan, values[index], corner)
+
+    def add(totals: Hidden, _: Array, used: Array, parts: tuple[Corner, Hidden]) -> Hidden:
+        return paste(model, plan, totals, parts[0], masked(used, parts[1]))
+
+    block = max(1, min(4, (1 << 16) // math.prod(plan.window)))
+    return visit(present, block, one_target, add, nothing(model, plan.footprint))
+
+
+def observed_share(signal: Array, frame: Array) -> Array:
+    """The share of a signal's energy that does not fall on missing values."""
+    energy = jax.lax.stop_gradient(signal) ** 2
+    missing = jnp.isnan(frame)
+    if missing.shape != energy.shape:
+        return 1 - missing.mean(dtype=energy.dtype)
+    return 1 - jnp.where(missing, energy, 0).sum() / (energy.sum() + 1e-30)

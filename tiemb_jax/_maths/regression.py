@@ -15,19 +15,8 @@ import numpy as np
 from jax import Array
 from scipy.linalg import helmert
 
-from tiemb_jax._maths.small import matmul, matvec, total
-
-
-class Gaussian(NamedTuple):
-    """A mean [d] and the lower Cholesky factor [d, d] of a covariance."""
-
-    mean: Array
-    root: Array
-
-    def restore(self, whitened: "Gaussian") -> "Gaussian":
-        """A density that is given in the coordinates where this one is standard normal."""
-        mean, root = whitened
-        return Gaussian(self.mean + matvec(self.root, mean), matmul(self.root, root))
+from tiemb_jax._maths.gaussian import Gaussian
+from tiemb_jax._maths.small import cholesky, matmul, matvec, total
 
 
 class Rule(NamedTuple):
@@ -105,3 +94,22 @@ def tangent(d: int, dtype: Any) -> Rule:
     """The first-order Taylor series at the mean, as in the extended Kalman filter."""
     identity = jnp.eye(d + 1, dtype=dtype)
     return Rule(identity[:1], identity[1:], identity[:0], None)
+
+
+def linearise_transition(
+    moments: Callable[[Array], tuple[Array, Array]], mean: Array, covariance: Array
+) -> tuple[Array, Array, Array]:
+    """E[f], F and Q of the best linear model of a transition whose `moments` are f and Q.
+
+    F is the mean Jacobian over cubature points. For a Gaussian that is the slope of the regression,
+    and it needs no differences of large numbers. Q includes what F leaves out.
+    """
+    n, unit = len(mean), np.eye(len(mean), dtype=mean.dtype)
+    # An entry that is known exactly would break the factor.
+    root = cholesky(covariance * (1 + 1e-6 * unit) + 1e-30 * unit)
+    offsets = n**0.5 * jnp.concatenate([root.T, -root.T])
+    points = mean[None] + offsets
+    values, noises = jax.vmap(moments)(points)
+    slopes = jax.vmap(jax.jacfwd(lambda x: moments(x)[0]))(points).mean(axis=0)
+    errors = values - values.mean(axis=0, keepdims=True) - matmul(offsets, slopes.T)
+    return values.mean(axis=0), slopes, noises.mean(axis=0) + matmul(errors.T, errors) / (2 * n)

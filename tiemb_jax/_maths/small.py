@@ -76,3 +76,32 @@ def solve_lower(root: Array, b: Array) -> Array:
 def invert_lower(root: Array) -> Array:
     """The inverse of a lower triangular matrix [n, n]."""
     return solve_lower(root, jnp.eye(len(root), dtype=root.dtype))
+
+
+def safe_sqrt(value: Array) -> Array:
+    """A square root whose value and gradient are 0 at and below 0."""
+    return jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1)), 0)
+
+
+def separable_term(array: Array) -> tuple[list[Array], Array]:
+    """A vector for each axis whose outer product is about the nearest to an array, and that product."""
+    axes = range(array.ndim)
+
+    def along(axis: int, vector: Array) -> Array:
+        return jnp.expand_dims(vector, [other for other in axes if other != axis])
+
+    def refit(_: Array, vectors: list[Array]) -> list[Array]:
+        for axis in axes:
+            others = [along(a, v) for a, v in enumerate(vectors) if a != axis]
+            weights = functools.reduce(operator.mul, others, jnp.ones_like(array))
+            rest = [other for other in axes if other != axis]
+            vectors[axis] = (array * weights).sum(rest) / (weights**2).sum(rest)
+        return vectors
+
+    peak = jnp.unravel_index(jnp.abs(array).argmax().astype(jnp.int32), array.shape)
+    lines = [
+        array[tuple(slice(None) if a == axis else peak[a] for a in axes)] / array[peak]
+        for axis in axes
+    ]
+    vectors = jax.lax.fori_loop(0, 2, refit, lines)
+    return vectors, functools.reduce(operator.mul, map(along, axes, vectors))

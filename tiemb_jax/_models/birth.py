@@ -1,13 +1,11 @@
 """Where and how often targets appear."""
 
-from dataclasses import dataclass
-
-from tiemb_jax._maths.pytrees import register_kind
+from tiemb_jax._maths.pytrees import part
 from tiemb_jax._models.fields import FINITE, FRACTION, NOT_NEGATIVE, POSITIVE, Numbers, number
+from tiemb_jax._models.protocols import Birth
 
 
-@register_kind
-@dataclass(frozen=True, kw_only=True)
+@part
 class BirthComponent:
     """One Bernoulli birth: a `probability`, and a Gaussian over the state.
 
@@ -20,17 +18,18 @@ class BirthComponent:
     variance: Numbers = number(FINITE, ranks=(1, 2))
 
 
-@register_kind
-@dataclass(frozen=True, kw_only=True)
-class FixedBirth:
+@part
+class FixedBirth(Birth):
     """The paper's multi-Bernoulli birth: the same `components` enter at every frame."""
 
     components: tuple[BirthComponent, ...]
 
+    def bernoulli(self) -> tuple[BirthComponent, ...]:
+        return self.components
 
-@register_kind
-@dataclass(frozen=True, kw_only=True)
-class DataBirth:
+
+@part
+class DataBirth(Birth):
     """Births anywhere, `rate` per frame on average, found where the frame is not yet explained.
 
     `initial` is the expected number of targets in the first frame; by default it is the number at
@@ -38,8 +37,8 @@ class DataBirth:
     axis; by default a target crosses half of its signal's width in a period. For a state with other
     entries, `mean` and `variance` give a newborn's whole state, and their positions are ignored.
 
-    Unless the signal is a Gaussian spot on a grid, the search tries points `resolution` apart, over
-    `motion.region` or else the box around the sensors.
+    Births are uniform over `motion.region`, or else the box around the sensors. Where no matched
+    filter serves the signal, the search tries positions `resolution` apart.
     """
 
     rate: Numbers = number(POSITIVE)
@@ -49,5 +48,5 @@ class DataBirth:
     variance: Numbers | None = number(POSITIVE, None, ranks=(1,))
     resolution: Numbers | None = number(POSITIVE, None)
 
-
-Birth = FixedBirth | DataBirth
+    def poisson(self) -> "DataBirth":
+        return self

@@ -6,7 +6,7 @@ Constructors check nothing, because JAX rebuilds pytrees around tracers and plac
 import dataclasses
 import difflib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,10 +27,11 @@ class Bounds(NamedTuple):
     open_low: bool = False
     open_high: bool = False
 
-    def hold(self, values: np.ndarray) -> bool:
+    def hold(self, values: Any) -> Any:
+        """Whether all are inside. It takes traced values too."""
         above = values > self.low if self.open_low else values >= self.low
         below = values < self.high if self.open_high else values <= self.high
-        return bool(np.all(np.isfinite(values) & above & below))
+        return ((abs(values) < math.inf) & above & below).all()
 
 
 FINITE = Bounds("finite")
@@ -46,7 +47,10 @@ def number(bounds: Bounds, default: Any = dataclasses.MISSING, *, ranks: Any = (
 
 
 def static(default: Any = dataclasses.MISSING, **rules: Any) -> Any:
-    """A field that shapes the compiled code. `rules` may give `choices`, or a whole `least`."""
+    """A field that shapes the compiled code. `rules` may give `choices`, or a whole `least`.
+
+    With `listed`, it is a tuple of such values, one for each axis.
+    """
     return dataclasses.field(default=default, metadata={"static": True, **rules})
 
 
@@ -74,23 +78,30 @@ def check_fields(section: str, part: Any) -> None:
         name, value, rules = f"{section}.{field.name}", getattr(part, field.name), field.metadata
         if value is None and field.default is None:
             continue
-        if "choices" in rules:
+        if rules.get("listed"):
+            _check_listed(name, value, rules)
+        elif "choices" in rules:
             check_choice(name, value, rules["choices"])
-        elif "least" in rules:
-            _check_whole(name, value, rules["least"], rules.get("length"))
+        elif "least" in rules and not _is_whole(value, rules["least"]):
+            least = rules["least"]
+            raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}.")
         elif "bounds" in rules:
-            _check_number(name, value, rules["bounds"], rules["ranks"])
+            check_number(name, value, rules["bounds"], rules["ranks"])
 
 
-def _check_whole(name: str, value: Any, least: int, length: int | None) -> None:
-    values = value if length and isinstance(value, tuple) else (value,)
-    whole = all(isinstance(v, int | np.integer) and not isinstance(v, bool) for v in values)
-    if not whole or len(values) != (length or 1) or min(values) < least:
-        kind = f"{length} whole numbers" if length else "a whole number"
-        raise InputError(f"{name} must be {kind} of {least} or more, not {value!r}.")
+def _is_whole(value: Any, least: int) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool) and value >= least
 
 
-def _check_number(name: str, value: Any, bounds: Bounds, ranks: tuple[int, ...]) -> None:
+def _check_listed(name: str, value: Any, rules: Mapping[str, Any]) -> None:
+    least = rules.get("least")
+    listed = isinstance(value, tuple) and 1 <= len(value) <= 3
+    if not listed or not all(_is_whole(v, least) if least else type(v) is bool for v in value):
+        kind = f"whole numbers of {least} or more" if least else "of true or false"
+        raise InputError(f"{name} must list 1 to 3 {kind}, x first, not {value!r}.")
+
+
+def check_number(name: str, value: Any, bounds: Bounds, ranks: tuple[int, ...]) -> None:
     if traced(value):
         return
     try:
@@ -98,7 +109,7 @@ def _check_number(name: str, value: Any, bounds: Bounds, ranks: tuple[int, ...])
     except ValueError:
         raise InputError(f"{name} has rows of different lengths.") from None
     if values.dtype.kind not in "iuf" or values.ndim not in ranks or values.size == 0:
-        kinds = ("a number", "a list of numbers", "a list of lists of numbers")
+        kinds = ("a number", "a list of numbers", "a list of lists of numbers", "a volume")
         expected = " or ".join(kinds[rank] for rank in ranks)
         raise InputError(f"{name} must be {expected}, not {value!r}.")
     if not bounds.hold(values):

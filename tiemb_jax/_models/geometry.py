@@ -1,71 +1,77 @@
 """Where the sensors are."""
 
-from dataclasses import dataclass
-
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from tiemb_jax._maths.pytrees import register_kind
+from tiemb_jax._maths.pytrees import part
 from tiemb_jax._models.fields import FINITE, Numbers, number, static
-
-Coordinates = tuple[Array, ...]
-"""One array for each coordinate of the sensors. Together they broadcast to a frame's shape."""
+from tiemb_jax._models.protocols import Coordinates, Geometry
 
 
-@register_kind
-@dataclass(frozen=True, kw_only=True)
-class Grid:
-    """Cells in rows and columns: in `frame[row, column]`, x runs along columns.
+@part
+class Grid(Geometry):
+    """Evenly spaced cells along one, two or three axes. In `frame[z, y, x]`, x runs along columns.
 
-    Each field is given as (x, y). `first_centre` is the centre of `frame[0, 0]`. `cells` is needed
-    only to simulate; if it is given, frames must agree with it.
+    Each field lists x first. `first_centre` is the centre of a frame's first cell. `cells` is
+    needed only to simulate; if it is given, frames must agree with it. Along an axis with `wrap`,
+    the last cell is next to the first. Fields that are left out get as many entries as those that
+    are given, or else one for each axis of the motion.
     """
 
     spacing: Numbers = number(FINITE, (1.0, 1.0), ranks=(1,))
     first_centre: Numbers = number(FINITE, (0.0, 0.0), ranks=(1,))
-    cells: tuple[int, int] | None = static(None, least=1, length=2)
+    cells: tuple[int, ...] | None = static(None, least=1, listed=True)
+    wrap: tuple[bool, ...] | None = static(None, choices=(False, True), listed=True)
+
+    @property
+    def rank(self) -> int:
+        return len(self.spacing)
 
     @property
     def shape(self) -> tuple[int, ...] | None:
-        """The shape of a frame, where the model fixes it."""
-        return None if self.cells is None else (self.cells[1], self.cells[0])
+        return None if self.cells is None else self.cells[::-1]
 
-    def coordinates(self, shape: tuple[int, ...], corner: Array | None = None) -> Coordinates:
-        """x [1, columns] and y [rows, 1] of a block of cells that starts at (row, column)."""
-        rows, columns = (jnp.arange(size, dtype=jnp.int32) for size in shape)
-        if corner is not None:
-            rows, columns = rows + corner[0], columns + corner[1]
-        x, y = self.position(rows, columns)
-        return x[None, :], y[:, None]
+    @property
+    def periodic(self) -> tuple[bool, ...]:
+        return super().periodic if self.wrap is None else self.wrap[::-1]
 
-    def position(self, row: Array, column: Array) -> tuple[Array, Array]:
-        """(x, y) of a cell's centre."""
-        dtype = self.spacing.dtype
-        return (
-            self.first_centre[0] + self.spacing[0] * column.astype(dtype),
-            self.first_centre[1] + self.spacing[1] * row.astype(dtype),
+    @property
+    def pitch(self) -> Array:
+        return self.spacing
+
+    def position(self, *indices: Array) -> Coordinates:
+        return tuple(
+            self.first_centre[axis] + self.spacing[axis] * index.astype(self.spacing.dtype)
+            for axis, index in enumerate(indices[::-1])
         )
 
     def cell(self, position: Array) -> Array:
-        """The fractional (row, column) of a position (x, y)."""
-        return ((position[:2] - self.first_centre) / self.spacing)[::-1]
+        return ((position[: self.rank] - self.first_centre) / self.spacing)[::-1]
+
+    def bounds(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        extent = self.spacing * np.array(shape[::-1], self.spacing.dtype)
+        centre = self.first_centre + (extent - self.spacing) / 2
+        return centre - abs(extent) / 2, centre + abs(extent) / 2
 
 
-@register_kind
-@dataclass(frozen=True, kw_only=True)
-class Sensors:
+@part
+class Sensors(Geometry):
     """Sensors at listed `positions` [sensors, coordinates]. A frame has one entry for each."""
 
     positions: Numbers = number(FINITE, ranks=(2,))
+    gridded = False
+
+    @property
+    def rank(self) -> int:
+        return 1
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of a frame."""
         return (len(self.positions),)
 
-    def coordinates(self, shape: tuple[int, ...], corner: Array | None = None) -> Coordinates:
-        """Each coordinate [sensors]. Listed sensors have no blocks, so this is all of them."""
+    def position(self, *indices: Array) -> Coordinates:
+        """Listed sensors have no windows, so they are asked for all at once, and in order."""
         return tuple(self.positions.T)
 
-
-Geometry = Grid | Sensors
+    def bounds(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        return self.positions.min(axis=0), self.positions.max(axis=0)

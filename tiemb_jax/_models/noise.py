@@ -4,9 +4,7 @@
 """
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -21,7 +19,7 @@ from tiemb_jax._maths.clutter import (
     clutter_variance,
 )
 from tiemb_jax._maths.counts import counts_log_density, sample_counts
-from tiemb_jax._maths.pytrees import register_kind
+from tiemb_jax._maths.pytrees import part
 from tiemb_jax._maths.rice import rice_mean, rice_variance
 from tiemb_jax._maths.special import one_plus, scaled_bessel
 from tiemb_jax._models.fields import (
@@ -34,47 +32,21 @@ from tiemb_jax._models.fields import (
     number,
     static,
 )
+from tiemb_jax._models.protocols import Noise
 
-_PER_CELL = (0, 1, 2)
-
-
-class Noise(ABC):
-    """What the filter, the simulator and the particle filters ask of a noise model."""
-
-    cellwise: bool = True
-    """Whether each sensor gives one value, whose mean and variance depend on that sensor alone."""
-
-    lowest: float = -math.inf
-    """The least value that the model can produce."""
-
-    def spread(self, signal: Array) -> Array | None:
-        """R of one target from its h, or None where R is h and need not be summed twice."""
-        return None
-
-    @abstractmethod
-    def mean_of(self, signal: Array) -> Array:
-        """m."""
-
-    @abstractmethod
-    def covariance_of(self, spread: Array) -> Array:
-        """Σ: a variance for each value, or a block for each sensor."""
-
-    @abstractmethod
-    def log_density(self, frame: Array, signal: Array, spread: Array) -> Array:
-        """The exact log density of each sensor's values."""
-
-    @abstractmethod
-    def sample(self, key: Array, signal: Array, spread: Array) -> Array:
-        """Draw a frame."""
+_PER_CELL = (0, 1, 2, 3)
+# A camera has warm pixels. In a radar, a modest spike is clutter, which is for the noise model to
+# explain, so only a stuck cell is taken out, and none where targets or clutter come in spikes.
+_WARM_PIXEL = 4.5
 
 
-@register_kind
-@dataclass(frozen=True, kw_only=True)
+@part
 class GaussianNoise(Noise):
     """Additive noise. Each target adds (`mismatch` × its signal)² to the variance `sigma`²."""
 
     sigma: Numbers = number(POSITIVE, ranks=_PER_CELL)
     mismatch: Numbers = number(NOT_NEGATIVE, 0.0)
+    spike_level = _WARM_PIXEL
 
     def spread(self, signal: Array) -> Array:
         return (self.mismatch * signal) ** 2
@@ -93,13 +65,16 @@ class GaussianNoise(Noise):
         return signal + jnp.sqrt(self.covariance_of(spread)) * noise
 
 
-@register_kind
-@dataclass(frozen=True, kw_only=True)
+@part
 class RiceNoise(Noise):
-    """The magnitude of a steady signal plus complex noise of `sigma` per part (Swerling 0)."""
+    """The magnitude of a steady signal plus complex noise of `sigma` per part (Swerling 0).
+
+    This is the paper's radar: the density (81), and the moments (83) and (84).
+    """
 
     sigma: Numbers = number(POSITIVE, ranks=_PER_CELL)
     lowest = 0.0
+    tails = "skewed"
 
     def mean_of(self, signal: Array) -> Array:
         return self.sigma * rice_mean(signal * (1 / self.sigma))
@@ -117,16 +92,17 @@ class RiceNoise(Noise):
         return jnp.hypot(signal + self.sigma * real, self.sigma * imaginary)
 
 
-@register_kind
-@dataclass(frozen=True, kw_only=True)
+@part
 class RayleighNoise(Noise):
     """The magnitude of a fluctuating signal plus complex noise of `sigma` per part (Swerling 1).
 
-    As in the paper's Example 2, the signal λ is a ratio of powers: the squared scale is σ² (1 + λ).
+    As in (10) to (12), the signal λ is a ratio of powers: the squared scale is σ² (1 + λ).
     """
 
     sigma: Numbers = number(POSITIVE, 1.0, ranks=_PER_CELL)
     lowest = 0.0
+    tails = "skewed"
+    spike_level = None
 
     def mean_of(self, signal: Array) -> Array:
         return self.sigma * jnp.sqrt(math.pi / 2 * one_plus(signal))
@@ -143,8 +119,7 @@ class RayleighNoise(Noise):
         return self.sigma * jnp.sqrt(one_plus(signal)) * jnp.hypot(real, imaginary)
 
 
-@register_kind
-@dataclass(frozen=True, kw_only=True)
+@part
 class PoissonNoise(Noise):
     """A camera: `offset` + `gain` × a Poisson count + Gaussian noise of deviation `read_noise`.
 
@@ -157,6 +132,8 @@ class PoissonNoise(Noise):
     background: Numbers = number(NOT_NEGATIVE, 0.0, ranks=_PER_CELL)
     offset: Numbers = number(FINITE, 0.0, ranks=_PER_CELL)
     subtracted: bool = choice(False, True)
+    tails = "skewed"
+    spike_level = _WARM_PIXEL
 
     @property
     def _dark_level(self) -> Array:
@@ -181,8 +158,7 @@ class PoissonNoise(Noise):
         return self._dark_level + self.gain * counts + self.read_noise * read
 
 
-@register_kind
-@dataclass(frozen=True, kw_only=True)
+@part
 class KNoise(Noise):
     """The magnitude of a steady signal plus K-distributed sea clutter of `sigma` per part.
 
@@ -193,6 +169,8 @@ class KNoise(Noise):
     sigma: Numbers = number(POSITIVE, ranks=_PER_CELL)
     shape: Numbers = number(Bounds(f"{LEAST_SHAPE} or more", LEAST_SHAPE), ranks=_PER_CELL)
     lowest = 0.0
+    tails = "heavy"
+    spike_level = None
 
     def mean_of(self, signal: Array) -> Array:
         return self.sigma * clutter_mean(signal * (1 / self.sigma), self.shape)
@@ -212,8 +190,7 @@ class KNoise(Noise):
         return jnp.hypot(signal + scale * real, scale * imaginary)
 
 
-@register_kind
-@dataclass(frozen=True, kw_only=True)
+@part
 class CustomNoise(Noise):
     """Your own m and Σ, each called as `function(parameters, total)`.
 
@@ -233,6 +210,10 @@ class CustomNoise(Noise):
     cellwise: bool = choice(False, True)
     sampler: Callable[[Any, Array, Array, Array], Array] | None = static(None)
     density: Callable[[Any, Array, Array, Array], Array] | None = static(None)
+
+    @property
+    def has_density(self) -> bool:
+        return self.density is not None
 
     def mean_of(self, signal: Array) -> Array:
         return self.mean(self.parameters, signal)

@@ -1,8 +1,6 @@
 """Choices that are not about targets: the filter's settings and the score."""
 
-from dataclasses import dataclass
-
-from tiemb_jax._maths.pytrees import register_kind
+from tiemb_jax._maths.pytrees import part
 from tiemb_jax._models.fields import (
     FRACTION,
     NOT_NEGATIVE,
@@ -15,8 +13,7 @@ from tiemb_jax._models.fields import (
 )
 
 
-@register_kind
-@dataclass(frozen=True, kw_only=True)
+@part
 class Filter:
     """Which filter runs, and how. The defaults are the paper's where it has them.
 
@@ -74,8 +71,7 @@ class Filter:
         return self.method != "t-imb"
 
 
-@register_kind
-@dataclass(frozen=True, kw_only=True)
+@part
 class Metric:
     """The T-GOSPA parameters c, p and γ that a Monte Carlo study is scored with."""
 

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -10,14 +10,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from tiemb_jax._maths.pytrees import register_kind
+from tiemb_jax._maths.pytrees import part
 from tiemb_jax._maths.small import total
 from tiemb_jax._models.fields import NOT_NEGATIVE, POSITIVE, Numbers, choice, number, static
-from tiemb_jax._models.geometry import Coordinates
+from tiemb_jax._models.protocols import AXES, Coordinates, Entry, Geometry, Signal
 
 
 @dataclass(frozen=True, kw_only=True)
-class PointSignal(ABC):
+class PointSignal(Signal):
     """A signal that is an amplitude times a profile around the target's position.
 
     With `amplitude_spread`, each target's amplitude is the last entry of its state: it starts with
@@ -45,11 +45,31 @@ class PointSignal(ABC):
     def profile(self, offsets: Coordinates, amplitude: Array) -> Array:
         """The signal at sensors that lie at `offsets` from the target."""
 
+    def own_entries(self) -> dict[str, Entry]:
+        if self.amplitude_spread is None:
+            return {}
+        least = self.amplitude_floor * self.amplitude
+        return {
+            "amplitude": Entry(self.amplitude, self.amplitude_spread, self.amplitude_drift, least)
+        }
 
-@register_kind
-@dataclass(frozen=True, kw_only=True)
+    def reads(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        return (*(axis for axis in AXES if axis in names), *self.own_entries())
+
+    def mean_of(self, state: Array, coordinates: Coordinates) -> Array:
+        amplitude, axes = self.amplitude, len(state)
+        if self.amplitude_spread is not None:
+            amplitude, axes = state[-1], axes - 1
+        offsets = tuple(sensor - state[i % axes] for i, sensor in enumerate(coordinates))
+        return self.profile(offsets, self.sign * amplitude)
+
+    def length_scale(self, geometry: Geometry) -> Array:
+        return self.scale
+
+
+@part
 class GaussianSpot(PointSignal):
-    """A Gaussian point spread function: amplitude × exp(-distance² / 2 width²).
+    """A Gaussian point spread function: amplitude × exp(-distance² / 2 width²), as in (82).
 
     `width` is one standard deviation, or one for each axis.
     """
@@ -60,6 +80,10 @@ class GaussianSpot(PointSignal):
     def scale(self) -> Array:
         return jnp.min(self.width)
 
+    def gaussian(self) -> tuple[Array, Array]:
+        spread = 0 if self.amplitude_spread is None else self.amplitude_spread
+        return self.amplitude + 2 * spread, self.width
+
     def profile(self, offsets: Coordinates, amplitude: Array) -> Array:
         widths = jnp.broadcast_to(self.width, (len(offsets),))
         exponents = [d**2 * (-0.5 / w**2) for d, w in zip(offsets, widths, strict=True)]
@@ -69,8 +93,7 @@ class GaussianSpot(PointSignal):
         return functools.reduce(operator.mul, map(jnp.exp, exponents), amplitude)
 
 
-@register_kind
-@dataclass(frozen=True, kw_only=True)
+@part
 class SignalStrength(PointSignal):
     """Received signal strength (RSSI): amplitude / (distance² + offset)."""
 
@@ -84,8 +107,7 @@ class SignalStrength(PointSignal):
         return amplitude / (total(d**2 for d in offsets) + self.offset)
 
 
-@register_kind
-@dataclass(frozen=True, kw_only=True)
+@part
 class LinkShadow(PointSignal):
     """The attenuation of a radio link: amplitude × exp(-excess path length / `decay`).
 
@@ -94,10 +116,17 @@ class LinkShadow(PointSignal):
     """
 
     decay: Numbers = number(POSITIVE)
+    points_per_sensor = 2
 
     @property
     def scale(self) -> Array:
         return self.decay
+
+    def length_scale(self, geometry: Geometry) -> Array:
+        """Half way along a link of the usual length, the shadow is this wide on each side."""
+        assert geometry.shape is not None
+        near, far = jnp.split(jnp.stack(geometry.coordinates(geometry.shape)), 2)
+        return (self.decay * ((far - near) ** 2).sum(axis=0).mean() ** 0.5 / 2) ** 0.5
 
     def profile(self, offsets: Coordinates, amplitude: Array) -> Array:
         near, far = offsets[: len(offsets) // 2], offsets[len(offsets) // 2 :]
@@ -110,9 +139,8 @@ class LinkShadow(PointSignal):
         return amplitude * jnp.exp(-excess / self.decay)
 
 
-@register_kind
-@dataclass(frozen=True, kw_only=True)
-class CustomSignal:
+@part
+class CustomSignal(Signal):
     """Your own h and R, each called as `function(parameters, state, coordinates)`.
 
     `coordinates` holds one array for each coordinate of the sensors, and they broadcast to the
@@ -120,14 +148,28 @@ class CustomSignal:
     several values. `covariance` (R) returns whatever the noise's Σ takes the sum of; without it,
     the noise derives R from h. `parameters` is any pytree of numbers.
 
-    On a grid, `reach` is the distance beyond which h and R are negligible. It lets the fast solver
-    work on windows.
+    On a grid, the filter evaluates h to find how far it reaches and where it lies, and then works
+    on windows. `reach` limits those: it is the distance beyond which h and R are negligible. If h
+    does not lie around the target's position, `centre(parameters, state)` can give the coordinates
+    where it does, which is quicker than finding them in every frame.
     """
 
     mean: Callable[[Any, Array, Coordinates], Array] = static()
     covariance: Callable[[Any, Array, Coordinates], Array] | None = static(None)
     parameters: Any = None
-    reach: Numbers | None = number(POSITIVE, None)
+    reach: Numbers | None = number(POSITIVE, None, ranks=(0, 1))
+    centre: Callable[[Any, Array], Any] | None = static(None)
 
+    def mean_of(self, state: Array, coordinates: Coordinates) -> Array:
+        return self.mean(self.parameters, state, coordinates)
 
-Signal = GaussianSpot | SignalStrength | LinkShadow | CustomSignal
+    def spread_of(self, state: Array, coordinates: Coordinates) -> Array | None:
+        if self.covariance is None:
+            return None
+        return self.covariance(self.parameters, state, coordinates)
+
+    def centre_of(self, state: Array) -> Array | None:
+        return None if self.centre is None else jnp.asarray(self.centre(self.parameters, state))
+
+    def support(self) -> Array | None:
+        return self.reach

@@ -26,7 +26,7 @@ def smooth_background(image: np.ndarray, size: int, sign: int) -> np.ndarray:
     A `sign` of 0 leaves out both kinds.
     """
     step = max(1, size // 12)
-    coarse, size = binned(image, step), max(3, round(size / step))
+    coarse, size = binned(image, step, image.ndim), max(3, round(size / step))
     seen = kept = ~np.isnan(coarse)
     if not seen.any():
         return np.zeros_like(image)
@@ -45,12 +45,12 @@ def smooth_background(image: np.ndarray, size: int, sign: int) -> np.ndarray:
     return _enlarged(estimate, step, image.shape).astype(image.dtype)
 
 
-def binned(images: np.ndarray, step: int) -> np.ndarray:
-    """The mean of each square of `step` cells along the last two axes, without missing values."""
-    *lead, rows, columns = images.shape
-    padding = [(0, 0)] * len(lead) + [(0, -rows % step), (0, -columns % step)]
+def binned(images: np.ndarray, step: int, axes: int) -> np.ndarray:
+    """The mean of each block of `step` cells along the last `axes` axes, without missing values."""
+    padding = [(0, 0)] * (images.ndim - axes) + [(0, -size % step) for size in images.shape[-axes:]]
     images = np.pad(images, padding, constant_values=np.nan)
-    cells = [images[..., i::step, j::step] for i in range(step) for j in range(step)]
+    starts = itertools.product(range(step), repeat=axes)
+    cells = [images[..., *(slice(i, None, step) for i in start)] for start in starts]
     return mean_image(np.stack(cells)).astype(np.float64)
 
 
@@ -59,7 +59,9 @@ def _enlarged(coarse: np.ndarray, step: int, shape: tuple[int, ...]) -> np.ndarr
         place = (np.arange(size) - (step - 1) / 2) / step
         low = np.clip(np.floor(place).astype(int), 0, max(coarse.shape[axis] - 2, 0))
         below, above = coarse.take(low, axis), coarse.take(low + 1, axis, mode="clip")
-        coarse = below + (above - below) * np.expand_dims(place - low, 1 - axis)
+        coarse = below + (above - below) * (place - low).reshape(
+            -1, *(1,) * (len(shape) - 1 - axis)
+        )
     return coarse
 
 
@@ -72,13 +74,21 @@ def _blurred(image: np.ndarray, size: int) -> np.ndarray:
 
 def _trend(image: np.ndarray, kept: np.ndarray, size: int) -> np.ndarray:
     """The least-squares polynomial surface with about one bend in every `size` cells, up to 6."""
-    y, x = (legvander(np.linspace(-1, 1, n), min(math.ceil(n / size), 6)) for n in image.shape)
-    tall, wide = y.shape[1], x.shape[1]
-    pairs = [(basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1) for basis in (y, x)]
-    normal = (pairs[0].T @ kept @ pairs[1]).reshape(tall, tall, wide, wide).transpose(0, 2, 1, 3)
-    target = (y.T @ (kept * image) @ x).ravel()
+    bases = [
+        legvander(np.linspace(-1, 1, n), min(math.ceil(n / size), 6, n - 1)) for n in image.shape
+    ]
+    pairs = [(basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1) for basis in bases]
+    terms, axes = [basis.shape[1] for basis in bases], 2 * np.arange(image.ndim)
+    normal = _along_each_axis(kept, pairs).reshape(np.repeat(terms, 2)).transpose(*axes, *axes + 1)
+    target = _along_each_axis(kept * image, bases).ravel()
     weights = np.linalg.lstsq(normal.reshape(len(target), -1), target, rcond=1e-8)[0]
-    return y @ weights.reshape(tall, wide) @ x.T
+    return _along_each_axis(weights.reshape(terms), [basis.T for basis in bases])
+
+
+def _along_each_axis(array: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+    for matrix in matrices:
+        array = np.tensordot(array, matrix, (0, 0))
+    return array
 
 
 def mean_image(frames: np.ndarray) -> np.ndarray:
@@ -114,7 +124,7 @@ def static_image(frames: np.ndarray) -> np.ndarray:
 
 def without_background(
     recording: Recording,
-    size: int,
+    size: int | None,
     sign: int,
     *,
     static: bool = False,
@@ -123,7 +133,8 @@ def without_background(
 ) -> Recording:
     """The recording less a smooth background that may change slowly, and less its flicker.
 
-    With `static`, what stays in place goes too. `growth` and `level` are those of `Background`.
+    With `static`, what stays in place goes too, and with no `size` only that.
+    `growth` and `level` are those of `Background`.
     """
     blocks = min(max(_SPAN_VALUES // math.prod(recording.frame_shape), BLOCK), _SPAN) // BLOCK
     span = blocks * BLOCK if static else BLOCK
@@ -135,7 +146,7 @@ def without_background(
         if growth:
             parts, raw = _with_frames(parts)
         frames = _without_static(parts, span) if static else itertools.chain.from_iterable(parts)
-        if len(recording.frame_shape) == 2:
+        if size is not None:
             frames = _levelled(regrouped(frames, BLOCK) if static else parts, size, sign)
         if growth:
             frames = (f / noise_scale(next(raw) - f, growth, level) for f in frames)
@@ -213,8 +224,8 @@ def _between(blocks: list[_Block], time: int) -> np.ndarray:
 
 
 def _sampled(image: np.ndarray) -> np.ndarray:
-    step = max(1, round((image.size / 8192) ** 0.5))
-    return image[::step, ::step].ravel()
+    step = max(1, round((image.size / 8192) ** (1 / image.ndim)))
+    return image[(slice(None, None, step),) * image.ndim].ravel()
 
 
 def _flicker(block: _Block) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,18 +10,18 @@ from scipy import ndimage
 from tiemb_jax._files.recording import Recording, regrouped
 from tiemb_jax._scene.background import BLOCK, binned, mean_image, median_image
 
-# A spot of width 0.65 cells or more lifts the four cells next to its peak by more than this share.
+# A spot of width 0.65 cells or more lifts the cells next to its peak by more than this share.
 _LONE = 0.3
 _FLASH = 6
 
 
 def without_defects(recording: Recording, cells: np.ndarray | None, flashes: bool) -> Recording:
-    """The recording with NaN at the `cells` (column, row) and for flashed frames."""
+    """The recording with NaN at the `cells` (column, row, slice) and for flashed frames."""
 
     def cleaned(block: np.ndarray) -> np.ndarray:
         block = block.copy()
         if cells is not None:
-            block[:, cells[:, 1], cells[:, 0]] = np.nan
+            block[:, *cells.T[::-1]] = np.nan
         if flashes:
             block[flashed(block)] = np.nan
         return block
@@ -35,27 +34,36 @@ def without_defects(recording: Recording, cells: np.ndarray | None, flashes: boo
     return dataclasses.replace(recording, chunks=chunks)
 
 
-def lone_cells(image: np.ndarray, height: float) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and columns of cells that stand `height` above or below their surroundings alone."""
-    wide = np.pad(image, 2, constant_values=np.nan)
-    sides = wide[1:-3, 2:-2], wide[3:-1, 2:-2], wide[2:-2, 1:-3], wide[2:-2, 3:-1]
+def lone_cells(image: np.ndarray, height: float) -> tuple[np.ndarray, ...]:
+    """The indices of cells that stand `height` above or below their surroundings alone."""
+    wide, axes = np.pad(image, 2, constant_values=np.nan), range(image.ndim)
+    sides = [
+        wide[
+            tuple(
+                slice(2 + move * (a == axis), 2 + move * (a == axis) + image.shape[a]) for a in axes
+            )
+        ]
+        for axis in axes
+        for move in (-1, 1)
+    ]
     with np.errstate(invalid="ignore"):
         near = mean_image(np.stack(sides))
-        rows, columns = np.nonzero(np.abs(image - near) > (1 - _LONE) * height)
-        down, across = np.nonzero(np.pad(np.zeros((3, 3)), 1, constant_values=1))
-        base = median_image(wide[rows + down[:, None], columns + across[:, None]])
-        own, around = image[rows, columns] - base, near[rows, columns] - base
+        cells = np.nonzero(np.abs(image - near) > (1 - _LONE) * height)
+        ring = np.nonzero(np.pad(np.zeros((3,) * image.ndim), 1, constant_values=1))
+        base = median_image(wide[tuple(c + r[:, None] for c, r in zip(cells, ring, strict=True))])
+        own, around = image[cells] - base, near[cells] - base
         lone = (np.abs(own) >= height) & (np.abs(around) < _LONE * np.abs(own))
-    return rows[lone], columns[lone]
+    return tuple(index[lone] for index in cells)
 
 
 def flashed(block: np.ndarray) -> np.ndarray:
     """Which frames differ from those on both sides, over most of the view, far beyond the usual."""
     if len(block) < 5:
         return np.zeros(len(block), bool)
-    step = max(1, round(math.sqrt(block[0].size / 4096)))
-    sparse = block[:, ::step, ::step]
-    tiles = binned(sparse, max(1, min(sparse.shape[1:]) // 5)).reshape(len(block), -1)
+    axes = block.ndim - 1
+    step = max(1, round((block[0].size / 4096) ** (1 / axes)))
+    sparse = block[:, *(slice(None, None, step),) * axes]
+    tiles = binned(sparse, max(1, min(sparse.shape[1:]) // 5), axes).reshape(len(block), -1)
     tiles = np.where(np.isnan(tiles), median_image(tiles), tiles)
     jumps = median_image(np.abs(tiles - ndimage.median_filter(tiles, (5, 1), mode="mirror")).T)
     usual = np.median(median_image(np.abs(np.diff(tiles, axis=0)).T))

@@ -1,15 +1,18 @@
 """A recording less what its model says is not a target."""
 
 import dataclasses
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._models.background import Background
-from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model
+from tiemb_jax._models.per_frame import for_frames
 from tiemb_jax._models.signal import GaussianSpot
+from tiemb_jax._models.table import TabulatedSpot
 from tiemb_jax._scene.background import without_background
 from tiemb_jax._scene.defects import without_defects
 
@@ -18,10 +21,40 @@ def levelled(model: Model, recording: Recording) -> Recording:
     """The recording less the defects and the background that the model asks to remove."""
     background, signal = model.background, model.signal
     size = background.size
-    if size is None and isinstance(signal, GaussianSpot) and isinstance(model.geometry, Grid):
-        size = background_size(float(np.max(signal.width / np.abs(model.geometry.spacing))))
+    if (
+        size is None
+        and model.geometry.pitch is not None
+        and isinstance(signal, GaussianSpot | TabulatedSpot)
+    ):
+        size = background_size(width_in_cells(model))
     recording = cleaned(background, recording)
-    return flattened(background, recording, size or 31, getattr(signal, "sign", 0))
+    if background.method == "constant" and background.growth is None:
+
+        def chunks(run: int, start: int, count: int) -> Iterator[np.ndarray]:
+            for number, chunk in enumerate(recording.chunks(run, start, count)):
+                yield chunk - constant_level(model, start + number * count, chunk)
+
+        return dataclasses.replace(recording, chunks=chunks)
+    return flattened(
+        background, recording, size or 31, getattr(signal, "sign", 0), model.geometry.gridded
+    )
+
+
+def constant_level(model: Model, start: int, frames: Any) -> Any:
+    """What the method "constant" takes from some frames, the first of which has number `start`."""
+    if model.background.method != "constant":
+        return 0
+    series = for_frames(model, start + np.arange(len(frames))).per_frame or {}
+    if "background.level" not in series:
+        return model.background.level
+    return series["background.level"].reshape(-1, *(1,) * (frames.ndim - 1))
+
+
+def width_in_cells(model: Model) -> float:
+    """The greatest width of a point signal on an evenly spaced grid."""
+    spot, geometry = model.signal.gaussian(), model.geometry
+    width = model.signal.length_scale(geometry) if spot is None else spot[1]
+    return float(np.max(np.asarray(width) / np.abs(np.asarray(geometry.pitch))))
 
 
 def background_size(width: float) -> int:
@@ -34,23 +67,24 @@ def cleaned(background: Background, recording: Recording) -> Recording:
     cells, shape = background.bad_cells, recording.frame_shape
     if cells is None and not background.skip_flashes:
         return recording
-    if len(shape) != 2:
-        raise InputError(
-            "background.bad_cells and skip_flashes need frames of rows × columns. "
-            "Remove them, and mark bad values as NaN."
-        )
     if cells is not None:
         cells = np.asarray(cells)
-        if cells.shape[1] != 2 or (cells % 1).any() or (cells >= shape[::-1]).any():
+        if cells.shape[1] != len(shape) or (cells % 1).any() or (cells >= shape[::-1]).any():
+            names = ("column", "row", "slice")[: len(shape)]
+            sizes = " and ".join(
+                f"{n} {name}s" for n, name in zip(shape[::-1], names, strict=False)
+            )
             raise InputError(
-                "background.bad_cells must list whole [column, row] pairs, from 0, inside "
-                f"the {shape[1]} columns and {shape[0]} rows of {recording.name}."
+                f"background.bad_cells must list whole [{', '.join(names)}] entries, from 0, "
+                f"inside the {sizes} of {recording.name}."
             )
         cells = cells.astype(int)
     return without_defects(recording, cells, background.skip_flashes)
 
 
-def flattened(background: Background, recording: Recording, size: int, sign: int) -> Recording:
+def flattened(
+    background: Background, recording: Recording, size: int, sign: int, gridded: bool = True
+) -> Recording:
     """The recording less its background, under spots that are bright (`sign` 1) or dark (-1)."""
     method, level, growth = background.method, background.level, background.growth
     if growth is not None and (level is None or method not in ("auto", "static")):
@@ -65,4 +99,6 @@ def flattened(background: Background, recording: Recording, size: int, sign: int
         )
     growth, level = float(growth or 0), float(level or 0)
     static = method == "static"
-    return without_background(recording, size, sign, static=static, growth=growth, level=level)
+    return without_background(
+        recording, size if gridded else None, sign, static=static, growth=growth, level=level
+    )

@@ -49,6 +49,10 @@ def montecarlo(
     check_count("seed", seed, 0)
     if model.background.method not in ("none", "constant"):
         raise InputError('Simulated frames have no background. Set background.method = "none".')
+    if "background.level" in (model.per_frame or {}):
+        raise InputError(
+            "Simulated frames have no background. Take background.level out of per_frame."
+        )
     study = Study(model, world, truth, steps_of(truth, steps), seed)
     store = _Store(study, checkpoint)
     blocks = [range(first, min(first + _BLOCK, runs)) for first in range(0, runs, _BLOCK)]

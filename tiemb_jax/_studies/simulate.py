@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -14,22 +13,20 @@ from jax.sharding import PartitionSpec
 
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._filter.lanes import select, visit
 from tiemb_jax._filter.plan import Plan, round_capacity
-from tiemb_jax._filter.windows import paste, window_around
+from tiemb_jax._filter.windows import render
 from tiemb_jax._metrics.checks import check_one_row_per_frame
 from tiemb_jax._metrics.score import rows_of
-from tiemb_jax._models.geometry import Grid
-from tiemb_jax._models.model import Hidden, Model, hidden, nothing, observed_entries, observed_names
-from tiemb_jax._models.signal import GaussianSpot, PointSignal
+from tiemb_jax._models.model import Hidden, Model
+from tiemb_jax._models.per_frame import at_frame, check_frame_count, for_frames
+from tiemb_jax._models.signal import PointSignal
 from tiemb_jax._models.validate import checked
+from tiemb_jax._scene.level import constant_level
 from tiemb_jax._tracking.assemble import ragged
-from tiemb_jax._tracking.drivers import across
+from tiemb_jax._tracking.drivers import across, map_runs
 from tiemb_jax._tracking.engine import Chunk, frames_per_chunk
 from tiemb_jax._tracking.guards import check_count, precision_of, sensors_of
-
-# A spot is drawn out to this many widths, where it is below the rounding of float32.
-_WIDTHS = 6
+from tiemb_jax._tracking.planning import drawing_plan
 
 
 def simulate(
@@ -68,35 +65,35 @@ class Simulator:
     def __init__(self, model: Model, seed: int) -> None:
         check_count("seed", seed, 0)
         self.model, self.seed = model, np.random.SeedSequence(seed).generate_state(2)
-        shape = window = sensors_of(model)
-        if isinstance(model.signal, GaussianSpot) and isinstance(model.geometry, Grid):
-            sizes = np.ceil(2 * _WIDTHS * model.signal.width / np.abs(model.geometry.spacing)) + 2
-            window = tuple(int(size) for size in np.minimum(sizes[::-1], shape))
-        with precision_of(model):
-            frame = jax.eval_shape(lambda m: m.noise.mean_of(nothing(m, shape).signal), model)
-        self.plan = Plan(frame.shape, shape, "fast", window, None, None)
+        self.plan = drawing_plan(model, sensors_of(model))
 
     def frames(self, truth: Tracks, run: int, steps: int) -> Iterator[np.ndarray]:
         """One run's frames as a sensor would give them, with the model's constant background."""
-        background = self.model.background
         for chunk in self.chunks([truth], [run], steps):
             frames = np.asarray(chunk.frames)[0, : chunk.real]
-            yield frames + background.level if background.method == "constant" else frames
+            yield frames + constant_level(self.model, chunk.start, frames)
 
     def chunks(
         self, truths: Sequence[Tracks], runs: Sequence[int], steps: int, devices: Any = None
     ) -> Iterator[Chunk]:
         """The frames of each run, given its truth. The runs are shared among the devices."""
         model, size = self.model, frames_per_chunk(self.plan.frame_shape)
-        if isinstance(model.signal, PointSignal) and "amplitude" in truths[0].columns:
+        check_frame_count(model, steps, "the simulation")
+        plan = self.plan
+        if (
+            isinstance(model.signal, PointSignal)
+            and "amplitude" in truths[0].columns
+            and "amplitude" not in model.state_names
+        ):
             signal = dataclasses.replace(model.signal, amplitude_spread=model.signal.amplitude)
             model = dataclasses.replace(model, signal=signal)
-        rows = {id(truth): _observed(model, truth) for truth in dict.fromkeys(truths)}
+            plan = drawing_plan(model, plan.sensor_shape)
+        rows = {id(truth): _observed(model, plan, truth) for truth in dict.fromkeys(truths)}
         most = max(int(place.max(initial=0)) + 1 for _, place, _ in rows.values())
         devices = devices or tuple(jax.local_devices()[:1])
         shape = (len(runs), size, round_capacity(max(most, 8)))
         for start in range(0, steps, size):
-            states = np.zeros((*shape, len(observed_entries(model))), model.filter.precision)
+            states = np.zeros((*shape, len(plan.footprint.entries)), model.filter.precision)
             present = np.zeros(shape, bool)
             for index, truth in enumerate(truths):
                 frame, place, state = rows[id(truth)]
@@ -106,16 +103,18 @@ class Simulator:
             numbers = np.arange(start, start + size, dtype=np.uint32)
             with precision_of(model):
                 by_run = (np.array(runs, np.uint32), states, present)
-                frames = draw_frames(model, (self.seed, numbers), by_run, self.plan, devices)
-            yield Chunk(frames, min(size, steps - start))
+                frames = draw_frames(
+                    for_frames(model, numbers), (self.seed, numbers), by_run, plan, devices
+                )
+            yield Chunk(frames, min(size, steps - start), start)
 
 
-def _observed(model: Model, truth: Tracks) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _observed(model: Model, plan: Plan, truth: Tracks) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """In order of time: each row's frame, its place in the frame, and what the signal reads."""
     columns = truth.to_dict()
-    if isinstance(model.signal, PointSignal):
-        columns.setdefault("amplitude", np.full(len(truth), model.signal.amplitude))
-    names = observed_names(model)
+    for name, entry in model.signal.own_entries().items():
+        columns.setdefault(name, np.full(len(truth), entry.mean))
+    names = [model.state_names[entry] for entry in plan.footprint.entries]
     for name in names:
         values = columns.get(name)
         if values is None or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
@@ -141,31 +140,20 @@ def draw_frames(
     def on_one_device(model: Model, clock: tuple[Array, Array], by_run: Any) -> Array:
         key, numbers = jax.random.wrap_key_data(clock[0], impl="threefry2x32"), clock[1]
 
-        def one_run(run: Array, states: Array, present: Array) -> Array:
-            totals = jax.lax.map(lambda a: render(model, plan, *a), (states, present))
-            keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, run), numbers)
-            return jax.vmap(model.noise.sample)(keys, totals.signal, totals.spread)
+        rows = jnp.arange(len(numbers), dtype=jnp.int32)
 
-        if devices[0].platform == "cpu":
-            return jax.lax.map(lambda run: one_run(*run), by_run)
-        return jax.vmap(one_run)(*by_run)
+        def sample(row: Array, key: Array, totals: Hidden) -> Array:
+            return at_frame(model, row).noise.sample(key, totals.signal, totals.spread)
+
+        def one_run(run: Array, states: Array, present: Array) -> Array:
+            totals = jax.lax.map(
+                lambda a: render(at_frame(model, a[0]), plan, *a[1:]), (rows, states, present)
+            )
+            keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, run), numbers)
+            return jax.vmap(sample)(rows, keys, totals)
+
+        return map_runs(lambda run: one_run(*run), by_run, devices[0].platform)
 
     shared = PartitionSpec()
     frames = across(devices, on_one_device, (shared, shared))(model, clock, by_run)
     return frames.astype(model.filter.precision)
-
-
-def render(model: Model, plan: Plan, states: Array, present: Array) -> Hidden:
-    """The sums of h and R over the targets of a frame, from their observed entries."""
-
-    def one_target(index: Array) -> tuple[Array | None, Hidden]:
-        window = window_around(model, plan, states[index])
-        return window.corner, hidden(model, states[index], window.coordinates)
-
-    def add(totals: Hidden, _: Array, used: Array, parts: Any) -> Hidden:
-        corners, own = parts
-        own = select(used, own, jax.tree.map(jnp.zeros_like, own))
-        return jax.tree.map(lambda image, a: paste(plan, image, corners, a), totals, own)
-
-    lanes = max(1, min(4, (1 << 16) // math.prod(plan.window)))
-    return visit(present, lanes, one_target, add, nothing(model, plan.sensor_shape))

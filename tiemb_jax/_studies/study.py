@@ -10,11 +10,14 @@ import numpy as np
 
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._metrics.score import online_costs, rows_of
+from tiemb_jax._models.footprint import Footprint
 from tiemb_jax._models.model import Model, position_names
+from tiemb_jax._models.per_frame import check_frame_count
 from tiemb_jax._studies.simulate import Simulator
 from tiemb_jax._studies.truth import draw_truth
-from tiemb_jax._tracking.assemble import online_estimates
+from tiemb_jax._tracking.assemble import folded_table, online_estimates
 from tiemb_jax._tracking.engine import Chunk, Engine
+from tiemb_jax._tracking.planning import make_plan
 from tiemb_jax._tracking.records import Records
 
 
@@ -32,7 +35,8 @@ class Study:
     def costs(self, runs: Sequence[int], scorers: Executor | None = None) -> Iterator[np.ndarray]:
         """The costs [steps, 4] of each run, in order. `scorers` work while the devices filter."""
         simulator = Simulator(self.world, self.seed)
-        engine = Engine(self.model, simulator.plan.frame_shape)
+        check_frame_count(self.model, self.steps, "the study")
+        engine = Engine(self.model, make_plan(self.model, simulator.plan.frame_shape))
         truths: dict[int, Tracks] = {}
 
         def chunks_of(group: Sequence[int]) -> Iterator[Chunk]:
@@ -41,7 +45,7 @@ class Study:
 
         waiting: collections.deque[Future[np.ndarray]] = collections.deque()
         for run, records in engine.many_runs(runs, chunks_of):
-            task = self._scoring(truths.pop(run), records)
+            task = self._scoring(engine.plan.footprint, truths.pop(run), records)
             if scorers is None:
                 yield online_costs(*task)
                 continue
@@ -55,12 +59,17 @@ class Study:
             return self.truth
         return draw_truth(self.world, self.steps, seed=self.seed, run=run)
 
-    def _scoring(self, truth: Tracks, records: Records) -> tuple[Any, ...]:
+    def _scoring(self, footprint: Footprint, truth: Tracks, records: Records) -> tuple[Any, ...]:
         model = self.model
         axes = position_names(model)
         parts = [
-            (span, rows_of(table, axes), table["at"])
+            (span, rows_of(folded_table(model, footprint, table), axes), table["at"])
             for span, table in online_estimates(model, records, self.steps)
         ]
         settings = {name: float(value) for name, value in vars(model.score).items()}
-        return rows_of(truth, axes), parts, settings, model.filter.trajectories == "alive"
+        return (
+            rows_of(folded_table(model, footprint, truth), axes),
+            parts,
+            settings,
+            model.filter.trajectories == "alive",
+        )

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._models.model import Model, position_entries
-from tiemb_jax._models.motion import AXES
+from tiemb_jax._models.footprint import Footprint, folded
+from tiemb_jax._models.model import Model, position_entries, position_names
+from tiemb_jax._models.protocols import AXES
 from tiemb_jax._tracking.records import Records
 
 _ROWS_PER_TABLE = 1 << 20
@@ -80,10 +81,31 @@ def _trajectories(
     row, lag = origin - (records.at[origin] - changed), changed - frame
     columns = {} if at is None else {"at": at[which]}
     columns |= {"track": records.track[origin], "frame": frame}
-    existence = records.existence[row if sequential else origin]
-    columns |= estimate_columns(model, records.mean[row, lag], records.spread[row, lag], existence)
-    tracks = Tracks(columns)
-    return tracks[records.reported[row]] if sequential else tracks
+    own, supported = row - lag, records.supported
+    existence, kept = records.existence[row if sequential else origin], np.ones(len(row), bool)
+    if not supported.all():
+        # Since it was last seen, a target may have gone, however sure its trajectory is.
+        last_seen = np.maximum.accumulate(np.where(supported, np.arange(len(supported)), -1))
+        coasting = own > last_seen[origin]
+        existence, kept = (
+            np.where(coasting, records.alive[own], existence),
+            ~coasting | (at is not None),
+        )
+    spread, observed = records.spread[row, lag], records.observed[own]
+    tracks = Tracks(
+        columns | estimate_columns(model, records.mean[row, lag], spread, existence, observed)
+    )
+    kept &= records.reported[row] if sequential else True
+    return tracks if kept.all() else tracks[kept]
+
+
+def folded_table(model: Model, footprint: Footprint, table: Tracks) -> Tracks:
+    """The table with its positions brought into the frame, along axes that wrap."""
+    names = position_names(model)
+    if not any(model.geometry.periodic) or names[0] not in table.columns:
+        return table
+    position = folded(model, footprint, np.stack([table[name] for name in names], axis=1))
+    return Tracks(table.to_dict() | dict(zip(names, position.T, strict=True)))
 
 
 def state_columns(
@@ -97,7 +119,7 @@ def state_columns(
 
 
 def estimate_columns(
-    model: Model, mean: np.ndarray, spread: np.ndarray, existence: np.ndarray
+    model: Model, mean: np.ndarray, spread: np.ndarray, existence: np.ndarray, observed: np.ndarray
 ) -> dict[str, np.ndarray]:
     """The columns of a track table, after its track and frame."""
     axes, sigma = AXES[: len(position_entries(model))], np.sqrt(np.maximum(spread[:, :3], 0))
@@ -106,4 +128,4 @@ def estimate_columns(
     if len(axes) > 1:
         scale = np.maximum(sigma[:, 0] * sigma[:, 1], np.finfo(sigma.dtype).tiny)
         columns["correlation"] = np.clip(spread[:, 3] / scale, -1, 1)
-    return columns
+    return columns | {"observed": observed}

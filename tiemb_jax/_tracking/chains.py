@@ -1,14 +1,8 @@
 """Arithmetic along many tracks at once, whose rows lie end to end in one array."""
 
-import jax
 import numpy as np
 
-from tiemb_jax._filter.plan import round_capacity
-from tiemb_jax._models.model import Model, dynamics, over_gap
-from tiemb_jax._tracking.drivers import host_dynamics
-from tiemb_jax._tracking.guards import precision_of
-
-_dynamics_by_gap = jax.jit(jax.vmap(lambda model, gap: dynamics(over_gap(model, gap)), (None, 0)))
+from tiemb_jax._tracking.steps import Linearised
 
 
 class Chains:
@@ -39,36 +33,17 @@ class Chains:
         return self.running_sum(stops) - stops < 0.5
 
 
-class Steps:
-    """The motion between the frames of a recording, which come `gaps` periods after each other."""
-
-    def __init__(self, model: Model, gaps: np.ndarray | None) -> None:
-        self.model, self.gaps = model, gaps
-        self.even = [matrix[None] for matrix in host_dynamics(model)]
-
-    def into(self, frames: np.ndarray) -> list[np.ndarray]:
-        """F and Q, [frames or 1, n, n], from the frame before each of `frames`."""
-        if self.gaps is None:
-            return self.even
-        gaps, index = np.unique(self.gaps.take(frames, mode="clip"), return_inverse=True)
-        gaps = np.resize(gaps, round_capacity(max(len(gaps), 1024)))
-        with precision_of(self.model):
-            return [np.asarray(m, float)[index] for m in _dynamics_by_gap(self.model, gaps)]
-
-    def back_from(self, frames: np.ndarray) -> list[np.ndarray]:
-        """F and Q from each of `frames` to the one before, where nothing else is known of that."""
-        transition, noise = self.into(frames)
-        inverse = np.linalg.pinv(transition) if len(transition) == 1 else np.linalg.inv(transition)
-        return [inverse, inverse @ noise @ inverse.mT]
-
-
 def smoothed(
-    chains: Chains, mean: np.ndarray, covariance: np.ndarray, step: list[np.ndarray]
+    chains: Chains, mean: np.ndarray, covariance: np.ndarray, step: Linearised
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The Rauch-Tung-Striebel smoother, given F and Q from each row to the next."""
-    (transition, noise), mean, covariance = step, mean.astype(float), covariance.astype(float)
+    """The Rauch-Tung-Striebel smoother, given the step from each row to the next."""
+    (predicted, transition, noise), mean, covariance = (
+        step,
+        mean.astype(float),
+        covariance.astype(float),
+    )
     cross = transition @ covariance
-    predicted, spread = (transition @ mean[..., None])[..., 0], cross @ transition.mT + noise
+    spread = cross @ transition.mT + noise
     # A constant that is known exactly would make the prediction singular.
     ridge = (1e-9 * spread + 1e-300) * np.eye(mean.shape[1])
     gain = np.linalg.solve(spread + ridge, cross).mT

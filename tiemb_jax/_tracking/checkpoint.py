@@ -5,6 +5,7 @@ count. That file is replaced in one step, after the rows have reached the disk.
 """
 
 import contextlib
+import csv
 import json
 import os
 import shutil
@@ -23,9 +24,33 @@ from tiemb_jax._files.tracks import TableWriter
 from tiemb_jax._maths.pytrees import dotted
 from tiemb_jax._tracking.drivers import with_capacity
 from tiemb_jax._tracking.job import Tracking
+from tiemb_jax._tracking.migration import from_format_1
 from tiemb_jax._tracking.records import Records, together
 
-FORMAT = 1
+FORMAT = 2
+# The file's own name for each array of a state, and where the state now keeps it.
+_ARRAYS = {
+    "frame": "frame",
+    "next_track": "next_track",
+    "valid": "components.valid",
+    "track": "components.track",
+    "start": "components.start",
+    "log_alive": "components.existence.alive",
+    "log_ended": "components.existence.ended",
+    "log_absent": "components.existence.absent",
+    "log_best_end": "components.existence.best_end",
+    "best_end_frame": "components.existence.best_end_frame",
+    "mean": "components.trajectory.mean",
+    "covariance": "components.trajectory.covariance",
+    "cross_covariance": "components.trajectory.cross",
+    "label_valid": "labels.valid",
+    "label_track": "labels.track",
+    "label_start": "labels.start",
+    "label_existence": "labels.existence",
+    "particles": "labels.particles",
+    "weights": "labels.weights",
+    "random_key": "key_data",
+}
 
 
 class Checkpoint:
@@ -58,7 +83,9 @@ class Checkpoint:
             version = header["format"]
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
             raise self._unusable("is damaged") from None
-        if version != FORMAT:
+        if version == 1:
+            arrays = from_format_1(arrays)
+        elif version != FORMAT:
             raise self._unusable(f"has format {version}, not {FORMAT}: upgrade tiemb-jax")
         for name, digest in self.identity.items():
             if header["identity"].get(name) != digest:
@@ -74,7 +101,10 @@ class Checkpoint:
             file.close()
             raise self._unusable(f"has lost rows of {self._rows(name).name}")
         file.truncate(size)
-        return TableWriter(file, headed=size > 0, count=self.header.get("tracks", {}).get(name, 0))
+        with self._rows(name).open(encoding="utf-8", newline="") as rows:
+            # A job that an earlier release began keeps the columns that it began with.
+            headings = next(csv.reader(rows), None)
+        return TableWriter(file, headings, self.header.get("tracks", {}).get(name, 0))
 
     def restore(self, job: Tracking) -> None:
         """Put a new job where the saved one was."""
@@ -137,4 +167,4 @@ class Checkpoint:
 
 
 def _name(path: Any) -> str:
-    return f"state.{dotted(path)}"
+    return next(f"state.{name}" for name, kept in _ARRAYS.items() if kept == dotted(path))

@@ -1,6 +1,7 @@
 """The compiled entry points: one frame, and a chunk of frames for a batch of runs."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,20 +17,13 @@ from tiemb_jax._baselines.particles import (
     grown_particles,
 )
 from tiemb_jax._filter.backward import look_back
-from tiemb_jax._filter.lanes import take
+from tiemb_jax._filter.batching import block_size
 from tiemb_jax._filter.plan import Plan
 from tiemb_jax._filter.state import Info, empty_state, grown
 from tiemb_jax._filter.step import advance
-from tiemb_jax._models.model import Model, dynamics, over_gap
-from tiemb_jax._tracking.guards import precision_of
-
-_dynamics = jax.jit(dynamics)
-
-
-def host_dynamics(model: Model) -> list[np.ndarray]:
-    """F and Q, for arithmetic in NumPy."""
-    with precision_of(model):
-        return [np.asarray(matrix, float) for matrix in _dynamics(model)]
+from tiemb_jax._maths.pytrees import take
+from tiemb_jax._models.model import Model
+from tiemb_jax._models.per_frame import at_frame
 
 
 def first_state(model: Model, plan: Plan, capacity: int, run: int = 0) -> Any:
@@ -45,29 +39,21 @@ def with_capacity(model: Model, state: Any, capacity: int) -> Any:
     return (grown_particles if model.filter.uses_particles else grown)(model, state, capacity)
 
 
-def choose_lanes(plan: Plan, backend: str) -> int:
-    """How many components to update at a time: one on a CPU, and many on an accelerator."""
-    if backend == "cpu":
-        return 1
-    return 1024 if plan.solver == "fast" else 16
-
-
 @functools.partial(jax.jit, static_argnames="backend")
 def one_frame(
     model: Model, state: Any, frame: Array, gap: Array | None, backend: str
 ) -> tuple[Any, Info]:
     """One step of the model's filter, `gap` periods after the last."""
     frame = frame.astype(model.filter.precision)
-    model = model if gap is None else over_gap(model, gap)
     if model.filter.uses_particles:
-        return advance_particles(model, state, frame)
-    return advance(model, state, frame, choose_lanes(state.plan, backend))
+        return advance_particles(model, state, frame, gap)
+    return advance(model, state, frame, gap, block_size(state.plan, state.capacity, backend))
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "backend"))
 def one_frame_back(model: Model, frame: Array, targets: Any, plan: Plan, backend: str) -> Any:
     """One step of following tracks back from their births."""
-    return look_back(model, plan, frame, targets, choose_lanes(plan, backend))
+    return look_back(model, plan, frame, targets, block_size(plan, len(targets[0]), backend))
 
 
 def _scan_frames(
@@ -75,15 +61,15 @@ def _scan_frames(
 ) -> tuple[Any, Info]:
     """Filter the first `count` of `frames`, so that a shorter chunk needs no new program.
 
-    A CPU also skips the frames after one that runs out of slots. Skipped frames report zeros.
+    The frames after one that runs out of slots are skipped too. Skipped frames report zeros.
     """
 
     def step(state: Any, index: Array) -> tuple[Any, Info]:
-        return one_frame(model, state, *take((frames, gaps), index), backend)
+        return one_frame(at_frame(model, index), state, *take((frames, gaps), index), backend)
 
     def unfinished(carry: tuple[Array, Any, Info, Array]) -> Array:
         index, _, _, needed = carry
-        return (index < count) & (needed <= state.capacity if backend == "cpu" else True)
+        return (index < count) & (needed <= state.capacity)
 
     def body(carry: tuple[Array, Any, Info, Array]) -> tuple[Array, Any, Info, Array]:
         index, state, infos, _ = carry
@@ -113,11 +99,7 @@ def scan_runs(
 
     def on_one_device(model: Model, gaps: Array | None, runs: Any) -> tuple[Any, Info]:
         scan = functools.partial(_scan_frames, model, gaps, backend)
-        # Under vmap every run waits for the slowest at each iteration, which a CPU cannot afford.
-        if backend == "cpu":
-            return jax.lax.map(lambda run: scan(*run), runs)
-        states, frames, counts = runs
-        return jax.vmap(scan, (0, 0, None))(states, frames, counts.max())
+        return map_runs(lambda run: scan(*run), runs, backend)
 
     shared = PartitionSpec()
     return across(devices, on_one_device, (shared, shared))(model, gaps, (states, frames, counts))
@@ -131,3 +113,11 @@ def across(devices: tuple[Any, ...], function: Any, shared: tuple[PartitionSpec,
     return jax.shard_map(
         function, mesh=mesh, in_specs=(*shared, runs), out_specs=runs, check_vma=False
     )
+
+
+def map_runs(function: Callable[[Any], Any], runs: Any, backend: str) -> Any:
+    """A function of each run, in blocks of all of them or, on a CPU, of one.
+
+    In a block every run waits for the slowest at each iteration, which a CPU cannot afford.
+    """
+    return jax.lax.map(function, runs) if backend == "cpu" else jax.vmap(function)(runs)

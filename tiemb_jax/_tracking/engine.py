@@ -1,5 +1,6 @@
 """Runs the compiled filter over chunks of frames, with as many slots as they turn out to need."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -7,10 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from tiemb_jax._filter.plan import first_capacity, make_plan
+from tiemb_jax._filter.plan import Plan
 from tiemb_jax._models.model import Model
+from tiemb_jax._models.per_frame import for_frames
 from tiemb_jax._tracking.drivers import first_state, scan_runs, with_capacity
 from tiemb_jax._tracking.guards import larger_capacity, precision_of, warn_of_failures
+from tiemb_jax._tracking.planning import first_capacity
 from tiemb_jax._tracking.records import Records, records_of, together
 
 # The most values of frames that one call holds on one device: a CPU core, and an accelerator.
@@ -20,25 +23,28 @@ _FRAMES_PER_CHUNK = 128
 
 
 class Chunk(NamedTuple):
-    """Frames [runs, size, ...] of which the first `real` count, and the periods before each."""
+    """Frames [runs, size, ...] of which the first `real` count, from number `start` on."""
 
     frames: Any
     real: int
+    start: int
     gaps: np.ndarray | None = None
+    """The periods before each frame."""
+    sensor: tuple[Model, Plan] | None = None
+    """The model and the plan of these frames, if they are not the engine's."""
 
 
 class Engine:
     """A checked model, and the fixed sizes that keep its filter from compiling again."""
 
-    def __init__(self, model: Model, frame_shape: tuple[int, ...]) -> None:
-        self.model = model
-        with precision_of(model):
-            self.plan = make_plan(model, frame_shape)
+    def __init__(self, model: Model, plan: Plan) -> None:
+        self.model, self.plan, frame_shape = model, plan, plan.frame_shape
         self.capacity = first_capacity(model, self.plan)
         self.backend, self.devices = jax.default_backend(), tuple(jax.local_devices())
-        self.chunk_size = frames_per_chunk(frame_shape)
         accelerated = self.backend != "cpu"
-        runs = _VALUES_PER_CALL[accelerated] // (self.chunk_size * math.prod(frame_shape))
+        runs = _VALUES_PER_CALL[accelerated] // (
+            frames_per_chunk(frame_shape) * math.prod(frame_shape)
+        )
         runs = 1 if model.filter.uses_particles else min(runs, _RUNS_PER_DEVICE[accelerated])
         self.group_size = len(self.devices) * max(runs, 1)
 
@@ -107,10 +113,11 @@ class Engine:
         yield from ((int(padded[place]), together(own)) for place, own in parts.items())
 
     def _launch(self, states: Any, chunk: Chunk, counts: np.ndarray, devices: Any) -> Any:
-        with precision_of(self.model):
-            return scan_runs(
-                self.model, states, chunk.frames, counts, chunk.gaps, devices, self.backend
-            )
+        numbers = chunk.start + np.arange(chunk.frames.shape[1])
+        model, plan = chunk.sensor or (for_frames(self.model, numbers), self.plan)
+        states = dataclasses.replace(states, plan=plan)
+        with precision_of(model):
+            return scan_runs(model, states, chunk.frames, counts, chunk.gaps, devices, self.backend)
 
 
 def frames_per_chunk(frame_shape: tuple[int, ...]) -> int:

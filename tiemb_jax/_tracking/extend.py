@@ -10,15 +10,15 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from tiemb_jax._filter.plan import Plan, round_capacity
-from tiemb_jax._models.birth import DataBirth
-from tiemb_jax._models.extent import initial_count
-from tiemb_jax._models.geometry import Grid
-from tiemb_jax._models.model import Model, position_entries
-from tiemb_jax._tracking.chains import Chains, Steps, smoothed
+from tiemb_jax._filter.plan import round_capacity
+from tiemb_jax._models.model import position_entries
+from tiemb_jax._models.newborn import initial_count
+from tiemb_jax._tracking.chains import Chains, smoothed
 from tiemb_jax._tracking.drivers import one_frame_back
 from tiemb_jax._tracking.guards import precision_of
 from tiemb_jax._tracking.records import Records, together
+from tiemb_jax._tracking.steps import Steps
+from tiemb_jax._tracking.timeline import Timeline
 
 _BLOCK = 16
 _VALUES_PER_BLOCK = 1 << 24
@@ -29,10 +29,11 @@ _HOPELESS = 6.0
 class Extender:
     """Holds back a few blocks of frames and records: two to go back over, and one of the future."""
 
-    def __init__(self, model: Model, plan: Plan, steps: Steps) -> None:
-        assert isinstance(model.birth, DataBirth)
-        self.model, self.plan, self.steps = model, plan, steps
-        self.first_bonus = math.log(max(initial_count(model, model.birth) / model.birth.rate, 1))
+    def __init__(self, timeline: Timeline, steps: Steps) -> None:
+        self.model, self.timeline, self.steps = timeline.model, timeline, steps
+        (model, plan), birth = timeline.at(0), timeline.at(0)[0].birth.poisson()
+        assert birth is not None
+        self.first_bonus = math.log(max(initial_count(model, birth) / birth.rate, 1))
         self.block = min(max(_VALUES_PER_BLOCK // math.prod(plan.frame_shape), 2), _BLOCK)
         self.frames: dict[int, np.ndarray] = {}
         self.recent: list[Records] = []
@@ -73,9 +74,8 @@ class Extender:
         if not len(born.at):
             return []
         chains = Chains(born.component)
-        mean, covariance = smoothed(
-            chains, born.mean[:, 0], born.covariance, self.steps.into(born.at + 1)
-        )
+        state = born.mean[:, 0], born.covariance
+        mean, covariance = smoothed(chains, *state, self.steps.forward(born.at + 1, *state))
         first = chains.first
         return self._follow(known, born.rows(first), mean[first], covariance[first])
 
@@ -85,22 +85,27 @@ class Extender:
         """Filter backwards, and keep each past as far as the median of its start."""
         weight, best = np.zeros(len(mean)), np.zeros(len(mean))
         parts, weights = [births], [weight.copy()]
-        lasting = math.log(max(float(self.model.motion.survival), 1e-30))
         for number in range(births.start.max() - 1, self.oldest - 1, -1):
             active = np.flatnonzero((births.start > number) & (weight > best - _HOPELESS))
             if not len(active):
                 continue
-            transition, noise = self.steps.back_from(np.array([number + 1]))
-            mean[active], covariance[active], evidence = self._update(
+            later = np.full(len(active), number + 1)
+            earlier, transition, noise = self.steps.backward(
+                later, mean[active], covariance[active]
+            )
+            mean[active], covariance[active], observed, evidence = self._update(
                 number,
                 known.rows(known.at == number),
-                mean[active] @ transition[0].T,
+                earlier,
                 transition @ covariance[active] @ transition.mT + noise,
             )
+            gap = 1 if self.steps.gaps is None else self.steps.gaps[number + 1]
+            lasting = gap * math.log(max(float(self.model.motion.survival), 1e-30))
             weight[active] += np.maximum(evidence, -1e3) + lasting
             best = np.maximum(best, weight)
             part = births.rows(active)
             part.at[:], part.alive[:], part.evidence[:] = number, 1, evidence
+            part.observed[:] = observed
             part.mean[:, 0], part.covariance[:] = mean[active], covariance[active]
             parts.append(part)
             weights.append(weight[active] + (number == 0) * self.first_bonus)
@@ -114,16 +119,18 @@ class Extender:
     def _update(
         self, number: int, others: Records, mean: np.ndarray, covariance: np.ndarray
     ) -> list[np.ndarray]:
-        model, count, dtype = self.model, len(mean), self.model.filter.precision
-        if self.plan.windowed and isinstance(model.geometry, Grid):
-            entries, reach = list(position_entries(model)[:2]), model.geometry.spacing
-            reach = np.abs(reach) * self.plan.window[::-1]
+        (model, plan), count = self.timeline.at(number), len(mean)
+        dtype, geometry = model.filter.precision, model.geometry
+        plain = plan.footprint.placed_by == "position" and not any(geometry.periodic)
+        if plan.windowed and plain and geometry.pitch is not None:
+            entries = list(position_entries(model)[: geometry.rank])
+            reach = np.abs(geometry.pitch) * plan.window[::-1]
             places = others.mean[:, 0, entries] / reach
             distance, _ = KDTree(mean[:, entries] / reach).query(places, p=np.inf)
             others = others.rows(distance < 1)
         # Each size is compiled again, so they are few. Empty slots cost the fast solver little.
         slots = round_capacity(max(count + len(others.at), 8))
-        if self.plan.solver == "fast":
+        if plan.solver == "fast":
             slots = next((size for size in (64, 512, 4096) if size >= slots), slots)
         spare = slots - count - len(others.at)
         units = np.broadcast_to(np.eye(mean.shape[1]), (spare, *covariance.shape[1:]))
@@ -135,5 +142,5 @@ class Extender:
         )
         with precision_of(model):
             frame = self.frames[number]
-            results = one_frame_back(model, frame, targets, self.plan, jax.default_backend())
+            results = one_frame_back(model, frame, targets, plan, jax.default_backend())
         return [np.asarray(result)[:count] for result in results]

@@ -1,4 +1,4 @@
-"""From a recording to what the filter takes: no background, checked values, and time steps."""
+"""From a recording to what the filter takes: checked values, and time steps."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -6,20 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from tiemb_jax._errors import InputError, log
+from tiemb_jax._errors import log
 from tiemb_jax._files.open import open_recording
 from tiemb_jax._files.recording import Recording
-from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model
+from tiemb_jax._models.per_frame import check_frame_count
 from tiemb_jax._tracking.engine import Chunk, padded_to
 from tiemb_jax._tracking.guards import checked_frames
 
 
-def recording_for(model: Model | None, source: Any, **options: Any) -> Recording:
-    """Open a source with what the model says of its frames, and log what was assumed."""
+def recording_for(
+    model: Model | None, source: Any, *, ranked: bool = True, **options: Any
+) -> Recording:
+    """Open a source with what the model says of its frames, and log what was assumed.
+
+    A model that is not `ranked` does not yet know how many axes its grid has.
+    """
     if model is not None:
         options |= {"frame_shape": model.geometry.shape}
-        options |= {"sensors": not isinstance(model.geometry, Grid)}
+        options |= {"sensors": not model.geometry.gridded and model.geometry.rank == 1}
+        options |= {"rank": model.geometry.rank if ranked else None}
     recording = open_recording(source, **options)
     for note in recording.notes:
         log.info(note)
@@ -34,11 +40,7 @@ def gaps_of(model: Model, recording: Recording) -> np.ndarray | None:
     gaps = intervals / np.median(intervals)
     if np.abs(gaps - 1).max() < 1e-3:
         return None
-    if not hasattr(model.motion, "period"):
-        raise InputError(
-            f"The frames of {recording.name} are unevenly timed, but the motion is fixed. "
-            "Use constant-velocity or Brownian motion."
-        )
+    model.motion.check_times(gaps * model.motion.period)
     log.info(f"Frames are {gaps.min():.3g} to {gaps.max():.3g} periods apart.")
     return np.concatenate([[1], gaps]).astype(model.filter.precision)
 
@@ -58,7 +60,8 @@ def chunks_of(
         for run, part in zip(readers, parts, strict=True):
             name = recording.name if recording.runs is None else f"run {run} of {recording.name}"
             frames[run] = padded_to(size, checked_frames(model, part, start, name))
+        check_frame_count(model, start + len(parts[0]), recording.name)
         own_gaps = None if gaps is None else padded_to(size, gaps[start : start + size], 1)
         stack = frames[runs[0]][None] if len(runs) == 1 else np.stack([frames[run] for run in runs])
-        yield Chunk(stack, len(parts[0]), own_gaps)
+        yield Chunk(stack, len(parts[0]), start, own_gaps)
         start += len(parts[0])

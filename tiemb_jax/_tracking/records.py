@@ -9,6 +9,8 @@ import numpy as np
 from tiemb_jax._filter.plan import MOST_SLOTS
 from tiemb_jax._models.model import Model, position_entries
 
+_LEAST_OBSERVED, _LEAST_EVIDENCE = 0.25, 1.0
+
 
 class Records(NamedTuple):
     """One row for each component and frame of a run. Most fields are those of `Info`."""
@@ -24,12 +26,18 @@ class Records(NamedTuple):
     alive: np.ndarray
     evidence: np.ndarray
     survival: np.ndarray
+    observed: np.ndarray
     mean: np.ndarray
     """[rows, L, n]"""
     spread: np.ndarray
     """[rows, L, 4]: see `summary_of`."""
     covariance: np.ndarray
     """[rows, n, n]: of the newest state."""
+
+    @property
+    def supported(self) -> np.ndarray:
+        """Whether a frame showed the target, or had the cells to. If not, it is only predicted."""
+        return (self.observed >= _LEAST_OBSERVED) | (self.evidence > _LEAST_EVIDENCE)
 
     def rows(self, index: np.ndarray | slice) -> "Records":
         """Some of the rows."""

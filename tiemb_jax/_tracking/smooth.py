@@ -3,12 +3,12 @@
 import numpy as np
 
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._models.birth import DataBirth
 from tiemb_jax._models.model import Model
 from tiemb_jax._tracking.assemble import estimate_columns
-from tiemb_jax._tracking.chains import Chains, Steps, smoothed
+from tiemb_jax._tracking.chains import Chains, smoothed
 from tiemb_jax._tracking.ends import end_probabilities
 from tiemb_jax._tracking.records import Records, summary_of
+from tiemb_jax._tracking.steps import Steps
 
 # The log likelihood ratio that a track needs apart from its best frame. A flash has none.
 _LEAST_SUPPORT = 2.0
@@ -30,14 +30,17 @@ def smoothed_estimate(model: Model, records: Records, frames: int, steps: Steps)
     records = records.rows(rows)
     if model.filter.keeps_ended:
         records = records.rows(_before_the_end(records))
-    if isinstance(model.birth, DataBirth) and frames > 1:
+    records = records.rows(_between_sightings(records))
+    if model.birth.poisson() is not None and frames > 1:
         chains, evidence = Chains(records.component), records.evidence.astype(float)
         support = chains.reduce(np.add, evidence) - chains.reduce(np.maximum, evidence)
         records = records.rows(support > _LEAST_SUPPORT)
     mean, covariance = _states(records, steps)
     precision = model.filter.precision
     spread = summary_of(model, covariance.astype(precision))
-    columns = estimate_columns(model, mean.astype(precision), spread, records.existence)
+    columns = estimate_columns(
+        model, mean.astype(precision), spread, records.existence, records.observed
+    )
     return Tracks({"track": records.track, "frame": records.at} | columns)
 
 
@@ -50,15 +53,20 @@ def _before_the_end(records: Records) -> np.ndarray:
     return kept
 
 
+def _between_sightings(records: Records) -> np.ndarray:
+    """The rows from the first to the last in which a frame could have shown the target."""
+    chains, seen = Chains(records.component), records.supported.astype(float)
+    so_far = chains.running_sum(seen)
+    return (so_far > 0) & (so_far - seen < chains.reduce(np.add, seen))
+
+
 def _states(records: Records, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
     """Rows before a component's birth were filtered backwards, so they are smoothed forwards."""
     mean, covariance = records.mean[:, 0].astype(float), records.covariance.astype(float)
     later = np.flatnonzero(records.at >= records.start)
     earlier = np.flatnonzero(records.at < records.start)[::-1]
-    for rows, step in (
-        (later, steps.into(records.at[later] + 1)),
-        (earlier, steps.back_from(records.at[earlier])),
-    ):
+    for rows, move, ahead in ((later, steps.forward, 1), (earlier, steps.backward, 0)):
+        step = move(records.at[rows] + ahead, mean[rows], covariance[rows])
         chains = Chains(records.component[rows])
         mean[rows], covariance[rows] = smoothed(chains, mean[rows], covariance[rows], step)
     return mean, covariance

@@ -1,5 +1,7 @@
 """Filtering frames one at a time, as they arrive."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,10 +10,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from tiemb_jax._errors import InputError
-from tiemb_jax._filter.plan import first_capacity, make_plan
+from tiemb_jax._filter.plan import Plan
 from tiemb_jax._filter.state import Info, State
 from tiemb_jax._maths.pytrees import traced
+from tiemb_jax._models.footprint import width_of
 from tiemb_jax._models.model import Model, as_arrays
+from tiemb_jax._models.per_frame import at_frame, check_frame_count, for_frames
 from tiemb_jax._models.validate import checked
 from tiemb_jax._tracking.drivers import first_state, one_frame, with_capacity
 from tiemb_jax._tracking.guards import (
@@ -20,23 +24,33 @@ from tiemb_jax._tracking.guards import (
     precision_of,
     warn_of_failures,
 )
+from tiemb_jax._tracking.planning import first_capacity, make_plan
+from tiemb_jax._tracking.timeline import check_together
+
+# A window narrower than this many widths of a spot has lost too much of it.
+_LEAST_WIDTHS = 4
 
 
-def init(model: Model, frame_shape: tuple[int, ...] | None = None) -> State:
-    """The filter's state before the first frame. The shape is needed unless the model fixes it."""
-    model = checked(model)
-    if model.background.method not in ("none", "constant"):
+def init(model: Model | Sequence[Model], frame_shape: tuple[int, ...] | None = None) -> State:
+    """The filter's state before the first frame. The shape is needed unless the model fixes it.
+
+    If several sensors see the same targets, list a model for each. `frame_shape` is the first's.
+    """
+    models = (
+        [checked(own) for own in model] if isinstance(model, list | tuple) else [checked(model)]
+    )
+    check_together(models)
+    for method in {own.background.method for own in models} - {"none", "constant"}:
         raise InputError(
-            f'background.method = "{model.background.method}" looks ahead, so only `track` can '
+            f'background.method = "{method}" looks ahead, so only `track` can '
             'apply it. Set it to "none" and subtract your own, or to "constant".'
         )
-    shape = model.geometry.shape if frame_shape is None else tuple(frame_shape)
+    first = models[0]
+    shape = first.geometry.shape if frame_shape is None else tuple(frame_shape)
     if shape is None:
         raise InputError("Give the shape of a frame, or set grid.cells.")
-    # The plan needs actual numbers, also where this is called inside `jit`.
-    with precision_of(model), jax.ensure_compile_time_eval():
-        plan = make_plan(model, shape)
-    return first_state(model, plan, first_capacity(model, plan))
+    plan = make_plan(first, shape, shared=len(models) > 1)
+    return first_state(first, plan, first_capacity(first, plan))
 
 
 def step(
@@ -44,17 +58,23 @@ def step(
 ) -> tuple[State, Info]:
     """Update the filter with one frame, taken `elapsed` after the last (by default, one period).
 
-    This is one compiled function. Called on arrays, it also grows the capacity when it has to and
-    warns of numerical failures. Inside `jit`, `scan` or `vmap` it can do neither, so check
-    `Info.slots_needed` and `Info.failure`.
+    The model may differ from frame to frame. For another sensor's frame of the same moment, give
+    that sensor's model and an `elapsed` of 0.
+
+    This is one compiled function. Called on arrays, it also checks the model, sizes its windows,
+    grows the capacity when it has to and warns of numerical failures. Inside `jit`, `scan` or
+    `vmap` it may be unable to, so check `Info.model_fits`, `Info.slots_needed` and `Info.failure`.
     """
-    model = as_arrays(model)
-    if np.shape(frame) != state.plan.frame_shape:
-        raise InputError(f"The frame has shape {np.shape(frame)}, not {state.plan.frame_shape}.")
+    model, first_plan = _of_this_frame(model, state), state.plan
+    plan = _plan_for(model, first_plan, np.shape(frame))
+    _check_state(model, state)
     with precision_of(model):
         values, gap = _frame(model, state, frame), _gap(model, elapsed)
+        state = dataclasses.replace(state, plan=plan)
         while True:
             after, info = one_frame(model, state, values, gap, jax.default_backend())
+            after = dataclasses.replace(after, plan=first_plan)
+            info = dataclasses.replace(info, model_fits=_fits(model, plan))
             if traced((info.slots_needed, after)):
                 return after, info
             needed = int(info.slots_needed)
@@ -64,6 +84,63 @@ def step(
             state = with_capacity(model, state, capacity)
     warn_of_failures(info)
     return after, info
+
+
+def _of_this_frame(model: Model, state: State) -> Model:
+    if not isinstance(model, Model) or not model.per_frame:
+        return checked(model)
+    if traced((state.frame, model.per_frame)):
+        return at_frame(checked(model), state.frame)
+    model = as_arrays(model)
+    check_frame_count(model, int(state.frame) + 1, "the input")
+    return at_frame(checked(for_frames(model, np.asarray(state.frame)[None])), 0)
+
+
+def _plan_for(model: Model, first: Plan, shape: tuple[int, ...]) -> Plan:
+    """The plan that `init` would make of this model, or else the one that it made."""
+    shared = first.footprint.shared
+    if shape != first.frame_shape and not shared:
+        raise InputError(
+            f"The frame has shape {shape}, not {first.frame_shape}. "
+            "If it is from another sensor, give `init` a list with a model for each."
+        )
+    if not traced(model):
+        return make_plan(model, shape, shared=shared, quiet=True)
+    if shared:
+        raise InputError(
+            "Inside jit the models' numbers are unknown, and they size each sensor's windows. "
+            "Let the function close over the models, rather than take them as arguments."
+        )
+    return first
+
+
+def _check_state(model: Model, state: Any) -> None:
+    """Raise if the model asks for another kind of state than `init` made."""
+    held = jax.tree.leaves(state)
+    needed = jax.tree.leaves(first_state(model, state.plan, 1))
+    kinds = [[(np.shape(leaf)[1:], leaf.dtype) for leaf in leaves] for leaves in (held, needed)]
+    if kinds[0] != kinds[1]:
+        raise InputError(
+            "The model's state, filter.method, filter.lscan or filter.precision is not that which "
+            "`init` was given. These cannot change during a run."
+        )
+
+
+def _fits(model: Model, plan: Plan) -> Any:
+    """What `checked` and a new plan would have seen to, if the model's numbers were known."""
+    fits: Any = np.True_
+    if not traced(model):
+        return fits
+    for part in (model.signal, model.noise, model.motion, model.birth, model.filter):
+        for field in dataclasses.fields(part):  # type: ignore[arg-type]
+            if "bounds" in field.metadata and (value := getattr(part, field.name)) is not None:
+                fits &= field.metadata["bounds"].hold(value)
+    if plan.windowed and plan.footprint.width is None and model.filter.window is None:
+        sides = np.where(np.equal(plan.window, plan.sensor_shape), np.inf, plan.window)
+        fits &= (
+            _LEAST_WIDTHS * width_of(model, plan.footprint) <= sides.astype(model.filter.precision)
+        ).all()
+    return fits
 
 
 def _frame(model: Model, state: State, frame: Any) -> Any:
@@ -84,8 +161,10 @@ def _frame(model: Model, state: State, frame: Any) -> Any:
 def _gap(model: Model, elapsed: Any) -> Any:
     if elapsed is None:
         return None
-    if not traced(elapsed):
-        time = np.asarray(elapsed)
-        if time.ndim or time.dtype.kind not in "iuf" or not 0 < time < np.inf:
-            raise InputError(f"`elapsed` must be a number above 0, not {elapsed!r}.")
-    return jnp.asarray(elapsed, model.filter.precision) / getattr(model.motion, "period", 1)
+    if traced(elapsed):
+        return jnp.asarray(elapsed, model.filter.precision) / model.motion.period
+    time = np.asarray(elapsed)
+    if time.ndim or time.dtype.kind not in "iuf" or not 0 <= time < np.inf:
+        raise InputError(f"`elapsed` must be a number of 0 or more, not {elapsed!r}.")
+    model.motion.check_times(time)
+    return time.astype(model.filter.precision) / model.motion.period

@@ -5,15 +5,14 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._filter.plan import Plan
-from tiemb_jax._models.birth import DataBirth
-from tiemb_jax._models.model import Model, resolved
+from tiemb_jax._models.model import resolved
 from tiemb_jax._tracking.assemble import final_estimate, online_estimates
-from tiemb_jax._tracking.chains import Steps
 from tiemb_jax._tracking.ends import end_times
 from tiemb_jax._tracking.extend import Extender
 from tiemb_jax._tracking.records import Backlog, Records, together
 from tiemb_jax._tracking.smooth import smoothed_estimate
+from tiemb_jax._tracking.steps import Steps
+from tiemb_jax._tracking.timeline import Timeline
 
 TABLES = ("tracks", "online", "ends")
 Sinks = Mapping[str, Callable[[Tracks], None]]
@@ -23,13 +22,14 @@ Sinks = Mapping[str, Callable[[Tracks], None]]
 class Tables:
     """Writes each track soon after it ends, so that memory does not grow with time."""
 
-    def __init__(self, model: Model, plan: Plan, gaps: np.ndarray | None, sinks: Sinks) -> None:
-        self.model, self.sinks, self.frames = model, sinks, 0
+    def __init__(self, timeline: Timeline, sinks: Sinks) -> None:
+        model, gaps = timeline.model, timeline.gaps
+        self.model, self.sinks, self.frames, self.labelled = model, sinks, 0, timeline.labelled
         self.final = "tracks" in sinks or "ends" in sinks
         self.steps = Steps(model, gaps) if self.final and resolved(model).smooth else None
         self.extender = None
-        if self.steps is not None and isinstance(model.birth, DataBirth):
-            self.extender = Extender(model, plan, self.steps)
+        if self.steps is not None and model.birth.poisson() is not None:
+            self.extender = Extender(timeline, self.steps)
         self.backlog = Backlog()
         self.history: list[Records] = []
 
@@ -75,13 +75,13 @@ class Tables:
         else:
             tracks = smoothed_estimate(self.model, records, self.frames, self.steps)
         if "tracks" in self.sinks:
-            self.sinks["tracks"](tracks)
+            self.sinks["tracks"](self.labelled(tracks))
         if "ends" in self.sinks:
-            self.sinks["ends"](end_times(records, tracks["track"]))
+            self.sinks["ends"](self.labelled(end_times(records, tracks["track"])))
 
     def _write_online(self, records: Records) -> None:
         for _, table in online_estimates(self.model, records, self.frames):
-            self.sinks["online"](table)
+            self.sinks["online"](self.labelled(table))
 
     def held(self) -> dict[str, list[Records]]:
         """The lists of records that are not yet written. A checkpoint saves and refills them."""

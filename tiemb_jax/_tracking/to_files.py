@@ -10,19 +10,17 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from tiemb_jax._errors import InputError, log
-from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.text import is_stream, replacing
-from tiemb_jax._models.model import Model
 from tiemb_jax._tracking.checkpoint import Checkpoint
 from tiemb_jax._tracking.job import Tracking
+from tiemb_jax._tracking.timeline import Timeline
 
 # The seconds between saves, unless saving would then take over this share of the time.
 _INTERVAL, _SHARE = 1.0, 0.03
 
 
 def track_to_files(
-    model: Model,
-    recording: Recording,
+    timeline: Timeline,
     paths: Mapping[str, Path],
     checkpoint: Checkpoint | None,
     progress: bool,
@@ -36,7 +34,7 @@ def track_to_files(
     scratch = Path(tempfile.gettempdir()) if piped else output.parent
     store = checkpoint or Checkpoint(scratch / f".{secrets.token_hex(4)}.partial", {}, paths)
     try:
-        job = Tracking(model, recording, store.writers)
+        job = Tracking(timeline, store.writers)
         store.restore(job)
         if job.done:
             log.info(f"Resuming after {_extent(job)}.")
@@ -68,7 +66,7 @@ def _extent(job: Tracking) -> str:
 
 def _run(job: Tracking, checkpoint: Checkpoint | None, progress: bool) -> bool:
     """Run the job, saving it now and then. Returns whether it was cut short."""
-    due, total = 0.0, job.recording.runs or job.recording.frames
+    due, total = 0.0, job.recording.runs or job.timeline.frames
     with _interrupts() as interrupted, contextlib.closing(job.run(progress)) as pauses:
         for _ in pauses:
             stopping = interrupted.is_set() and job.done != total

@@ -7,15 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tiemb_jax._filter.birth import fixed_births, local_births
 from tiemb_jax._filter.existence import predict_existence
-from tiemb_jax._filter.lanes import select, take
-from tiemb_jax._maths.regression import Gaussian
-from tiemb_jax._maths.small import cholesky, matmul, matvec
-from tiemb_jax._models.birth import DataBirth, FixedBirth
-from tiemb_jax._models.extent import birth_box, initial_count, signal_scale
-from tiemb_jax._models.model import dynamics, observed_entries, pick, position_entries
-from tiemb_jax._models.signal import PointSignal
+from tiemb_jax._maths.gaussian import Gaussian
+from tiemb_jax._maths.pytrees import select, take
+from tiemb_jax._maths.small import cholesky, matmul
+from tiemb_jax._models.birth import DataBirth
+from tiemb_jax._models.dynamics import linearised_motion
+from tiemb_jax._models.footprint import places_of
+from tiemb_jax._models.model import pick, position_entries
+from tiemb_jax._models.newborn import (
+    birth_box,
+    birth_rate,
+    initial_count,
+    listed_births,
+    newborn_moments,
+    signal_scale,
+)
 from tiemb_jax._tuning.sweep import Step
 
 # No event is taken as less likely than this, so that rounding in r cannot cost without bound.
@@ -38,7 +45,7 @@ class Beliefs(NamedTuple):
 
     presence: Array
     """The probability, after the frame, that the target is in it."""
-    position: Array
+    place: Array
     prior: Gaussian
     posterior: Gaussian
     """Its spread only says where the signal is sampled."""
@@ -47,7 +54,7 @@ class Beliefs(NamedTuple):
 def beliefs_of(step: Step) -> tuple[Beliefs, Array]:
     """The beliefs, and minus the Kullback-Leibler divergence in which targets are present."""
     model, info, (prior, no_birth) = step.model, step.info, priors(step)
-    presence, entries = info.alive, observed_entries(model)
+    presence, entries = info.alive, step.before.plan.footprint.entries
     terms = sum(
         share * (jnp.maximum(weight, _LEAST_LOG) - jnp.log(jnp.maximum(share, 1e-12)))
         for share, weight in ((presence, prior.present), (1 - presence, prior.absent))
@@ -61,10 +68,11 @@ def beliefs_of(step: Step) -> tuple[Beliefs, Array]:
     mean = info.mean[:, 0]
     before, after = density(prior.mean, prior.covariance), density(mean, info.covariance[:, 0])
     position = pick(mean, position_entries(model))
-    if isinstance(model.signal, PointSignal):
-        crowd = _crowd(presence, position, model.signal.scale)
-        after = after._replace(root=after.root * jax.lax.rsqrt(crowd)[:, None, None])
-    return Beliefs(presence, position, before, after), jnp.sum(terms) + no_birth
+    footprint = step.before.plan.footprint
+    crowd = _crowd(presence, position, signal_scale(model, footprint.shape))
+    after = after._replace(root=after.root * jax.lax.rsqrt(crowd)[:, None, None])
+    place = places_of(model, footprint, after.mean)
+    return Beliefs(presence, place, before, after), jnp.sum(terms) + no_birth
 
 
 def _crowd(presence: Array, position: Array, scale: Array) -> Array:
@@ -80,32 +88,42 @@ def _crowd(presence: Array, position: Array, scale: Array) -> Array:
 
 def priors(step: Step) -> tuple[Prior, Array]:
     """The prior of each slot, and the log probability that the frame has no birth."""
-    birth = step.model.birth
-    newborn, no_birth = (
-        _fixed(step, birth) if isinstance(birth, FixedBirth) else _from_data(step, birth)
-    )
+    model, entering = step.model, ~step.before.components.valid
+    if (birth := model.birth.poisson()) is None:
+        newborn, no_birth = _fixed(step)
+    else:
+        newborn, no_birth = _from_data(step, birth)
+        if listed := len(model.birth.bernoulli()):  # Those take the first free slots.
+            fixed, none_fixed = _fixed(step)
+            newborn, no_birth = (
+                select(jnp.cumsum(entering) <= listed, fixed, newborn),
+                no_birth + none_fixed,
+            )
     return select(step.before.components.valid, survivors(step), newborn), no_birth
 
 
 def survivors(step: Step) -> Prior:
     """The prediction of the components that the last frame left."""
-    components, (transition, noise) = step.before.components, dynamics(step.model)
+    components = step.before.components
     assert step.info.survival is not None
     existence = predict_existence(components.existence, step.info.survival, step.info.frame, False)
-    trajectory, transition = components.trajectory, transition[None]
+    mean, covariance = components.trajectory.mean[:, 0], components.trajectory.covariance[:, 0]
+    mean, transition, noise = jax.vmap(
+        lambda *state: linearised_motion(step.model, *state, step.gap)
+    )(mean, covariance)
     return Prior(
         existence.alive,
         jnp.logaddexp(existence.absent, existence.ended),
-        matvec(transition, trajectory.mean[:, 0]),
-        matmul(matmul(transition, trajectory.covariance[:, 0]), transition.mT) + noise[None],
+        mean,
+        matmul(matmul(transition, covariance), transition.mT) + noise,
     )
 
 
-def _fixed(step: Step, birth: FixedBirth) -> tuple[Prior, Array]:
+def _fixed(step: Step) -> tuple[Prior, Array]:
     """Each free slot's birth, as odds, and the log probability of no birth."""
-    births, free = fixed_births(step.model, birth), ~step.before.components.valid
-    rank = jnp.clip(jnp.cumsum(free, dtype=jnp.int32) - 1, 0, len(birth.components) - 1)
-    probability, mean, covariance = take(births[1:4], rank)
+    births, free = listed_births(step.model), ~step.before.components.valid
+    rank = jnp.clip(jnp.cumsum(free, dtype=jnp.int32) - 1, 0, len(births.mean) - 1)
+    probability, mean, covariance = take(births, rank)
     odds = jnp.log(probability) - jnp.log1p(-probability)
     return Prior(odds, jnp.zeros_like(odds), mean, covariance), jnp.log1p(-births.probability).sum()
 
@@ -113,13 +131,20 @@ def _fixed(step: Step, birth: FixedBirth) -> tuple[Prior, Array]:
 def _from_data(step: Step, birth: DataBirth) -> tuple[Prior, Array]:
     """The Poisson birth around each slot's estimate, and the log probability of no birth."""
     model, info = step.model, step.info
-    first = jnp.maximum(initial_count(model, birth), birth.rate)
-    expected = jnp.where(info.frame == 0, first, birth.rate)
-    low, high = birth_box(model, step.before.plan.sensor_shape)
-    density = expected / jnp.prod(high - low)
-    width = jnp.broadcast_to(_BROAD * signal_scale(model, birth), low.shape)
-    positions = pick(info.mean[:, 0], position_entries(model))
-    births = local_births(model, birth, jnp.int32(0), positions, width, density)
-    mass = jnp.log(density) + jnp.log(float(np.sqrt(2 * np.pi)) * width).sum()
-    zeros = jnp.zeros_like(info.alive)
-    return Prior(mass + zeros, zeros, births.mean, births.covariance), -expected
+    shape, rate = step.before.plan.sensor_shape, birth_rate(birth, step.gap)
+    expected = jnp.where(info.frame == 0, jnp.maximum(initial_count(model, birth), rate), rate)
+    (low, high), (mean, variance) = birth_box(model, shape), newborn_moments(model, shape)
+    width, uniform = (
+        _BROAD * signal_scale(model, shape),
+        np.isin(np.arange(len(mean)), position_entries(model)),
+    )
+    means = jnp.where(uniform[None], info.mean[:, 0], mean[None])
+    covariance = jnp.diag(jnp.where(uniform, width**2, variance))
+    density = jax.vmap(lambda x: jnp.asarray(model.birth.relative_density(x), x.dtype))(means)
+    mass = (
+        jnp.log(expected * jnp.maximum(density, 1e-30))
+        + jnp.log(float(np.sqrt(2 * np.pi)) * width / (high - low)).sum()
+    )
+    return Prior(
+        mass, jnp.zeros_like(mass), means, jnp.tile(covariance, (len(means), 1, 1))
+    ), -expected

@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from tiemb_jax._filter.lanes import select
 from tiemb_jax._filter.state import Info, State
 from tiemb_jax._filter.step import advance
+from tiemb_jax._maths.pytrees import select
 from tiemb_jax._maths.small import cholesky, invert_lower, matmul, matvec
-from tiemb_jax._models.model import Model, observed_entries, pick
+from tiemb_jax._models.model import Model, pick
 from tiemb_jax._tuning.beliefs import priors
 from tiemb_jax._tuning.sweep import Step
 
@@ -24,34 +24,40 @@ from tiemb_jax._tuning.sweep import Step
 _SETTLED = 8
 
 
-def exact_step(model: Model, state: State, frame: Array, lanes: int) -> tuple[State, Info]:
+def exact_step(
+    model: Model, state: State, frame: Array, gap: Array | None, block: int
+) -> tuple[State, Info]:
     """The derivative of everything that the filter computes."""
     plan = dataclasses.replace(state.plan, reversible=True)
-    after, info = advance(model, dataclasses.replace(state, plan=plan), frame, lanes)
+    after, info = advance(model, dataclasses.replace(state, plan=plan), frame, gap, block)
     return dataclasses.replace(after, plan=state.plan), info
 
 
-def settled_step(model: Model, state: State, frame: Array, lanes: int) -> tuple[State, Info]:
+def settled_step(
+    model: Model, state: State, frame: Array, gap: Array | None, block: int
+) -> tuple[State, Info]:
     """The exact derivative, except that none leaves an update that did not settle."""
-    after, info = exact_step(model, state, frame, lanes)
+    after, info = exact_step(model, state, frame, gap, block)
     results = after.components, info.alive, info.mean
     components, alive, mean = select(info.iterations > _SETTLED, stop_gradient(results), results)
     info = dataclasses.replace(info, alive=alive, mean=mean)
     return dataclasses.replace(after, components=components), info
 
 
-def held_step(model: Model, state: State, frame: Array, lanes: int) -> tuple[State, Info]:
+def held_step(
+    model: Model, state: State, frame: Array, gap: Array | None, block: int
+) -> tuple[State, Info]:
     """The derivative of a Kalman filter in which what each frame says of each target is held.
 
     The likelihood needs no more, because it is stationary in the frame's own posterior, as in
     expectation maximisation. Nothing passes through the iterations, so it is also quick.
     """
-    after, info = advance(*stop_gradient((model, state, frame)), lanes)
+    after, info = advance(*stop_gradient((model, state, frame, gap)), block)
     assert info.survival is not None
-    lasting = jnp.log(jnp.maximum(model.motion.survival, 1e-30))
+    lasting = jnp.log(jnp.maximum(model.motion.survival, 1e-30)) * (1 if gap is None else gap)
     info = dataclasses.replace(info, survival=info.survival * (1 + _change(lasting)))
-    prior, _ = priors(Step(info.frame, model, state, info, lanes))
-    shifts = jax.vmap(lambda *densities: _carried(observed_entries(model), *densities))(
+    prior, _ = priors(Step(info.frame, model, state, info, gap, block))
+    shifts = jax.vmap(lambda *densities: _carried(state.plan.footprint.entries, *densities))(
         prior.mean, prior.covariance, info.mean[:, 0], info.covariance[:, 0]
     )
     shifts = select(info.alive > 0, shifts, jax.tree.map(jnp.zeros_like, shifts))

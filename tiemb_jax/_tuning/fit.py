@@ -16,14 +16,16 @@ from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._models.birth import DataBirth, FixedBirth
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model, as_arrays
+from tiemb_jax._models.per_frame import with_values
 from tiemb_jax._models.signal import GaussianSpot
+from tiemb_jax._models.table import TabulatedSpot
 from tiemb_jax._tracking.frames import recording_for
 from tiemb_jax._tracking.guards import check_count, precision_of
 from tiemb_jax._tuning.descent import default_optimiser, descend, scored_frames
 from tiemb_jax._tuning.determination import undetermined
 from tiemb_jax._tuning.losses import Losses
 from tiemb_jax._tuning.objectives import differentiable, warn_of
-from tiemb_jax._tuning.parameters import Parameter, choose, split, values_at, with_values
+from tiemb_jax._tuning.parameters import Parameter, choose, split, values_at
 from tiemb_jax._tuning.sample import Sample, draw_sample
 
 
@@ -147,7 +149,7 @@ def _unit(model: Model, truth: Any) -> float:
 def _describe(sample: Sample, parameters: Sequence[Parameter]) -> None:
     clips = sample.clips
     cropped = next((clip.shape for clip in clips if clip.shape != clip.whole), None)
-    tiles = f", cropped to {cropped[0]} × {cropped[1]}" if cropped else ""
+    tiles = f", cropped to {' × '.join(map(str, cropped))}" if cropped else ""
     log.info(
         f"Fitting {', '.join(p.name for p in parameters)} to {scored_frames(clips):,.0f} frames "
         f"in {len(clips)} clip{'s' * (len(clips) > 1)}{tiles}, of which "
@@ -164,7 +166,11 @@ def _with_steadier_filter(losses: Losses, truncation: int | None) -> Losses:
     model, birth, parameters = losses.start, losses.start.birth, list(losses.parameters)
     if not isinstance(birth, FixedBirth):
         return losses
-    spots = isinstance(model.signal, GaussianSpot) and isinstance(model.geometry, Grid)
+    spots = (
+        isinstance(model.signal, GaussianSpot | TabulatedSpot)
+        and not model.per_frame
+        and isinstance(model.geometry, Grid)
+    )
     if spots and model.noise.cellwise and not any(p.name.startswith("birth") for p in parameters):
         log.info("While fitting, births come from the data. The fitted model keeps its own.")
         model = as_arrays(dataclasses.replace(model, birth=_anywhere(birth)))

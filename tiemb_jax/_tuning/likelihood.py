@@ -13,14 +13,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from tiemb_jax._filter.lanes import select, take, visit
-from tiemb_jax._filter.solver import safe_sqrt
+from tiemb_jax._filter.batching import visit
 from tiemb_jax._filter.state import State
-from tiemb_jax._filter.windows import Window, paste, window_around
-from tiemb_jax._maths.regression import Gaussian, combine, sigma_points
-from tiemb_jax._maths.small import precise_matmul, solve_lower
-from tiemb_jax._models.model import Hidden, Model, hidden, nothing
-from tiemb_jax._models.noise import CustomNoise, Noise
+from tiemb_jax._filter.windows import Corner, corner_at, cut, paste, signal_in
+from tiemb_jax._maths.gaussian import Gaussian
+from tiemb_jax._maths.pytrees import masked, take
+from tiemb_jax._maths.regression import combine, sigma_points
+from tiemb_jax._maths.small import precise_matmul, safe_sqrt, solve_lower
+from tiemb_jax._models.footprint import nothing, separation
+from tiemb_jax._models.model import Hidden, Model
+from tiemb_jax._models.protocols import Noise
 from tiemb_jax._tuning.beliefs import Beliefs, beliefs_of
 from tiemb_jax._tuning.sweep import Outcome, Run, Step, Stepper, sweep
 
@@ -41,7 +43,7 @@ class _Frame:
     """One frame's log likelihood: that of the expected signal, and a correction for each target."""
 
     def __init__(self, step: Step, values: Array) -> None:
-        self.model, self.plan, self.lanes = step.model, step.before.plan, step.lanes
+        self.model, self.plan, self.block = step.model, step.before.plan, step.block
         self.values = values
         self.beliefs: Beliefs
         self.beliefs, self.existence_term = beliefs_of(step)
@@ -49,9 +51,7 @@ class _Frame:
         self.rule = sigma_points(jnp.asarray(1 / 3, values.dtype), size, size)
 
     def likelihood(self) -> Array:
-        totals = self._each(
-            self._expected, self._paste, nothing(self.model, self.plan.sensor_shape)
-        )
+        totals = self._each(self._expected, self._paste, nothing(self.model, self.plan.footprint))
         corrections = self._each(
             lambda slot: self._correction(totals, slot),
             lambda total, _, used, terms: total + jnp.where(used, terms, 0).sum(),
@@ -61,38 +61,38 @@ class _Frame:
         return whole.sum() + corrections + self.existence_term
 
     def _each(self, work: Any, store: Any, start: Any) -> Any:
-        return visit(self.beliefs.presence > 0, self.lanes, work, store, start, True)
+        return visit(self.beliefs.presence > 0, self.block, work, store, start, True)
 
-    def _window(self, slot: Array) -> Window:
-        if self.plan.solver == "dense":
-            return Window(None, self.model.geometry.coordinates(self.plan.sensor_shape))
-        return window_around(self.model, self.plan, self.beliefs.position[slot])
+    def _corner(self, slot: Array) -> Corner:
+        return corner_at(self.model, self.plan, self.beliefs.place[slot])
 
-    def _samples(self, posterior: Gaussian, window: Window) -> Hidden:
-        def signal(state: Array) -> tuple[Any, ...]:
-            own = hidden(self.model, state, window.coordinates)
-            return tuple(own if self.plan.solver == "dense" else jax.tree.map(jnp.ravel, own))
+    def _samples(self, posterior: Gaussian, corner: Corner) -> Hidden:
+        return Hidden(
+            *self.rule.sample(
+                lambda x: tuple(signal_in(self.model, self.plan, x, corner)), posterior
+            )
+        )
 
-        return Hidden(*self.rule.sample(signal, posterior))
-
-    def _expected(self, slot: Array) -> tuple[Array | None, Hidden]:
-        own, window = take(self.beliefs, slot), self._window(slot)
-        samples = self._samples(own.posterior, window)
-        return window.corner, jax.tree.map(lambda a: own.presence * self.rule.expect(a), samples)
+    def _expected(self, slot: Array) -> tuple[Corner, Hidden]:
+        own, corner = take(self.beliefs, slot), self._corner(slot)
+        samples = self._samples(own.posterior, corner)
+        return corner, jax.tree.map(lambda a: own.presence * self.rule.expect(a), samples)
 
     def _paste(self, totals: Hidden, _: Array, used: Array, parts: Any) -> Hidden:
-        corners, means = parts
-        means = select(used, means, jax.tree.map(jnp.zeros_like, means))
-        return jax.tree.map(lambda image, a: paste(self.plan, image, corners, a), totals, means)
+        return paste(self.model, self.plan, totals, parts[0], masked(used, parts[1]))
 
     def _group(self, slot: Array) -> tuple[Beliefs, Array]:
         """The nearest earlier slots and then this one, and the weight of each in the Gram matrix.
 
         With only earlier ones, the targets' determinants multiply to that of the joint.
         """
-        presence, position = self.beliefs.presence, jax.lax.stop_gradient(self.beliefs.position)
+        presence, place = self.beliefs.presence, self.beliefs.place
         earlier = (jnp.arange(len(presence)) < slot) & (presence > 0)
-        nearness = jnp.where(earlier, -((position - position[slot][None]) ** 2).sum(1), -jnp.inf)
+        offsets = (
+            separation(self.model, self.plan.footprint, a, p - p[slot])
+            for a, p in enumerate(place.T)
+        )
+        nearness = jnp.where(earlier, -sum(offset**2 for offset in offsets), -jnp.inf)
         nearness, slots = jax.lax.top_k(nearness, min(self.model.filter.neighbours, len(presence)))
         real = nearness > -jnp.inf
         group = take(self.beliefs, jnp.append(jnp.where(real, slots, slot), slot))
@@ -101,11 +101,11 @@ class _Frame:
 
     def _correction(self, totals: Hidden, slot: Array) -> Array:
         """What the doubt about one target's presence and state takes from the likelihood."""
-        window, (group, weights) = self._window(slot), self._group(slot)
-        noise, values = self.model.noise, self.values
-        if self.plan.solver != "dense":
-            noise, values, totals = window.cut(self.plan, (noise, values, totals))
-        samples = jax.vmap(lambda density: self._samples(density, window))(group.posterior)
+        corner, (group, weights) = self._corner(slot), self._group(slot)
+        noise, values, totals = cut(
+            self.model, self.plan, (self.model.noise, self.values, totals), corner
+        )
+        samples = jax.vmap(lambda density: self._samples(density, corner))(group.posterior)
         own, own_samples = jax.tree.map(lambda a: a[-1], (group, samples))
         signal = jax.tree.map(self.rule.expect, own_samples)
 
@@ -145,8 +145,7 @@ def _cost_of_state(target: Beliefs, rows: Array) -> Array:
 def _log_density(noise: Noise, values: Array, total: Hidden) -> Array:
     """Terms that sum to log p(z | h, R): exact if the noise has a density, or else Gaussian."""
     seen, mean = ~jnp.isnan(values), noise.mean_of(total.signal)
-    exact = not isinstance(noise, CustomNoise) or noise.density is not None
-    if not exact:
+    if not noise.has_density:
         errors = jnp.where(seen, values, 0) - mean
         white, log_root = _whiten(noise, seen, total, errors[None])
         return -(white[0] ** 2 + jnp.log(2 * jnp.pi) * seen.ravel()) / 2 - log_root

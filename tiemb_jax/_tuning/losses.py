@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tiemb_jax._filter.plan import Plan, first_capacity, make_plan
+from tiemb_jax._filter.plan import Plan
 from tiemb_jax._filter.state import State, empty_state, grown
 from tiemb_jax._models.model import Model
+from tiemb_jax._models.per_frame import with_values
+from tiemb_jax._tracking.planning import first_capacity, make_plan
 from tiemb_jax._tuning.derivatives import held_step, settled_step
 from tiemb_jax._tuning.likelihood import run_likelihood
 from tiemb_jax._tuning.objectives import NEVER, exact_cost, exact_likelihood, with_enough_slots
-from tiemb_jax._tuning.parameters import Parameter, values_at, with_values
+from tiemb_jax._tuning.parameters import Parameter, values_at
 from tiemb_jax._tuning.sample import Clip, on_clip
 from tiemb_jax._tuning.surrogate import run_cost
 from tiemb_jax._tuning.sweep import Outcome, Run
@@ -103,7 +105,9 @@ class Losses:
 
 def _outgrown(old: Plan, new: Plan) -> bool:
     """Whether the windows are too small by much, or the search is far from its right size."""
-    searches = [np.array(plan.spot_radius or plan.lattice or 1) for plan in (old, new)]
+    if len(old.lattice or ()) != len(new.lattice or ()):
+        return True
+    searches = [np.array(plan.lattice or plan.template or 1) for plan in (old, new)]
     ratios = (
         np.divide(new.window, old.window),
         searches[0] / searches[1],

@@ -1,6 +1,5 @@
 """The public objectives: functions of a model that `grad`, `jit` and `vmap` pass through."""
 
-import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -14,13 +13,14 @@ from jax.typing import ArrayLike
 
 from tiemb_jax._errors import InputError, TrackingWarning
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._filter.plan import first_capacity, make_plan
 from tiemb_jax._filter.state import State, empty_state, grown
 from tiemb_jax._maths.pytrees import traced
-from tiemb_jax._models.birth import FixedBirth
 from tiemb_jax._models.model import Model, position_names
+from tiemb_jax._models.per_frame import at_frame, check_frame_count
 from tiemb_jax._models.validate import checked
+from tiemb_jax._scene.level import constant_level
 from tiemb_jax._tracking.guards import check_count, checked_frames, larger_capacity, precision_of
+from tiemb_jax._tracking.planning import blind_plan, first_capacity, make_plan
 from tiemb_jax._tuning.derivatives import exact_step
 from tiemb_jax._tuning.likelihood import run_likelihood
 from tiemb_jax._tuning.surrogate import run_cost
@@ -116,6 +116,8 @@ def _evaluate(
         check_count("truncation", truncation, 1)
     shape, horizon = run.frames.shape[1:], np.int32(min(truncation or NEVER, NEVER))
     state = _first_state(model, shape) if state is None else state
+    if not traced(state.frame):
+        check_frame_count(model, int(state.frame) + len(run.frames), "the run")
     if shape != state.plan.frame_shape:
         raise InputError(f"A frame has shape {shape}, but `state` is for {state.plan.frame_shape}.")
     outcome, _, _ = with_enough_slots(
@@ -129,22 +131,17 @@ def _evaluate(
 def _first_state(model: Model, shape: tuple[int, ...]) -> State:
     # Under `grad` alone, this gives back the numbers themselves.
     known = jax.tree.map(lambda a: jax.lax.stop_gradient(a) if traced(a) else a, model)
-    if traced(known):
-        if not isinstance(model.birth, FixedBirth):
-            raise InputError(
-                "Inside jit or vmap the model's numbers are unknown, and they size the search for "
-                "births. Call init(model, frame_shape) outside, and pass its result as `state`."
-            )
-        # Once the window is fixed, the plan for fixed births depends on shapes alone.
-        settings = dataclasses.replace(model.filter, window=model.filter.window or max(3, *shape))
-        known = jax.tree.map(
-            lambda a: np.ones(a.shape, a.dtype) if traced(a) else a,
-            dataclasses.replace(model, filter=settings),
-        )
-    known = jax.tree.map(np.asarray, known)
-    with jax.ensure_compile_time_eval():
+    if not traced(known):
+        known = jax.tree.map(np.asarray, known)
         plan = make_plan(known, shape)
         return empty_state(known, plan, first_capacity(known, plan))
+    if model.birth.poisson() is not None:
+        raise InputError(
+            "Inside jit or vmap the model's numbers are unknown, and they size the search for "
+            "births. Call init(model, frame_shape) outside, and pass its result as `state`."
+        )
+    plan = blind_plan(at_frame(model, 0), shape)
+    return empty_state(model, plan, first_capacity(model, plan))
 
 
 def _run(model: Model, frames: Any, elapsed: Any) -> Run:
@@ -160,7 +157,7 @@ def _run(model: Model, frames: Any, elapsed: Any) -> Run:
     if not traced(frames):
         frames = np.ma.filled(np.ma.asarray(frames, np.float64), np.nan)
     if background.method == "constant":
-        frames = frames - background.level
+        frames = frames - constant_level(model, 0, frames)
     tracing, count = traced(frames), len(frames)
     frames = frames.astype(dtype) if tracing else checked_frames(model, frames, 0, "the input")
     run = Run(frames, np.int32(count), np.ones(count, dtype))
@@ -169,7 +166,9 @@ def _run(model: Model, frames: Any, elapsed: Any) -> Run:
     positive = traced(elapsed) or np.all(np.isfinite(elapsed) & np.greater(elapsed, 0))
     if np.shape(elapsed) != (count,) or not positive:
         raise InputError(f"`elapsed` must be {count} times above 0, one before each frame.")
-    return run._replace(gaps=jnp.asarray(elapsed, dtype) / getattr(model.motion, "period", 1))
+    if not traced(elapsed):
+        model.motion.check_times(np.asarray(elapsed))
+    return run._replace(gaps=jnp.asarray(elapsed, dtype) / model.motion.period)
 
 
 def _positions(model: Model, truth: Any, count: int) -> Any:

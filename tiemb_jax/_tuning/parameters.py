@@ -12,11 +12,18 @@ from jax import Array
 from tiemb_jax._errors import InputError
 from tiemb_jax._maths.pytrees import dotted
 from tiemb_jax._models.fields import FINITE, POSITIVE, Bounds, suggestion
-from tiemb_jax._models.model import Model, amplitude_in_state
+from tiemb_jax._models.model import Model
 
 # These describe the apparatus or the computation, or act only through a threshold.
 _NEVER = ("period", "region", "reach", "resolution", "amplitude_floor")
-_ON_REQUEST = ("birth.components.", "birth.initial", "birth.mean", "motion.transition")
+_ON_REQUEST = (
+    "birth.components.",
+    "birth.initial",
+    "birth.mean",
+    "motion.transition",
+    "signal.table",
+    "signal.spacing",
+)
 # A tenth more or less of any other number of the signal or the noise can upset the filter.
 _FORGIVING = ("amplitude_spread", "amplitude_drift", "mismatch", "shape")
 # The farthest step, which keeps a probability from rounding to 1 and a scale from overflowing.
@@ -96,43 +103,27 @@ def values_at(parameters: Sequence[Parameter], steps: Array) -> dict[str, Array]
     return {p.name: p.value(own[p.name]) for p in parameters}
 
 
-def with_values(model: Model, values: dict[str, Any]) -> Model:
-    """The model with new values for the named numbers. All else is left as it was written."""
-
-    def rebuilt(part: Any, name: str) -> Any:
-        if name in values:
-            return values[name]
-        if not any(key.startswith(f"{name}.") for key in values):
-            return part
-        children, structure = jax.tree.flatten_with_path(part, lambda node: node is not part)
-        return jax.tree.unflatten(
-            structure, [rebuilt(c, f"{name}.{dotted(p)}") for p, c in children]
-        )
-
-    sections = (field.name for field in dataclasses.fields(model))
-    return Model(**{section: rebuilt(getattr(model, section), section) for section in sections})
-
-
 def _parameters(model: Model) -> Iterator[Parameter]:
     for section in ("signal", "noise", "motion", "birth"):
         for parameter in _of_part(section, getattr(model, section)):
-            if parameter.name != "signal.amplitude_drift" or amplitude_in_state(model):
+            idle = parameter.name == "signal.amplitude_drift" and not model.signal.own_entries()
+            if not idle and parameter.name not in (model.per_frame or {}):
                 yield parameter
 
 
 def _of_part(prefix: str, part: Any) -> Iterator[Parameter]:
     for field in dataclasses.fields(part):
         name, value = f"{prefix}.{field.name}", getattr(part, field.name)
-        if value is None or field.name in _NEVER:
+        if value is None or field.name in _NEVER or field.metadata.get("static"):
             continue
         if field.name == "components":
             for index, component in enumerate(value):
                 yield from _of_part(f"{name}.{index}", component)
-        elif field.name == "parameters":
+        elif "bounds" not in field.metadata:
             for path, leaf in jax.tree.leaves_with_path(value):
                 if jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
                     yield _unbounded(f"{name}.{dotted(path)}" if path else name, leaf)
-        elif "bounds" in field.metadata:
+        else:
             yield _of_field(name, part, value, field.metadata["bounds"])
 
 
@@ -140,6 +131,8 @@ def _of_field(name: str, part: Any, value: np.ndarray, bounds: Bounds) -> Parame
     if name == "motion.noise" or name.endswith(".variance"):
         return Parameter(name, value, POSITIVE, "covariance" if value.ndim == 2 else "each")
     form = "common" if name.startswith("noise.") else "each"
+    if name == "signal.table":
+        return Parameter(name, value, bounds, form, value.max() / 10)
     if name.endswith(".mean") and (variance := part.variance) is not None:
         deviation = np.sqrt(variance if variance.ndim == 1 else np.diag(variance))
         return Parameter(name, value, bounds, form, deviation)

@@ -15,9 +15,11 @@ from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._models.birth import DataBirth
 from tiemb_jax._models.geometry import Grid
-from tiemb_jax._models.model import Model
+from tiemb_jax._models.model import Model, position_names
+from tiemb_jax._models.per_frame import check_frame_count, for_frames
 from tiemb_jax._models.signal import GaussianSpot
-from tiemb_jax._scene.level import levelled
+from tiemb_jax._models.table import TabulatedSpot
+from tiemb_jax._scene.level import levelled, width_in_cells
 from tiemb_jax._tracking.engine import frames_per_chunk, padded_to
 from tiemb_jax._tracking.frames import gaps_of
 from tiemb_jax._tracking.guards import checked_frames
@@ -69,6 +71,7 @@ def draw_sample(
     """Clips spread over the runs, over time and over the frame. `truths` has one per recording."""
     sources = []
     for index, recording in enumerate(recordings):
+        check_frame_count(model, recording.frames or 0, recording.name)
         gaps, level = gaps_of(model, recording), levelled(model, recording)
         for run in range(recording.runs or 1):
             truth = None if truths is None else _truth_of(model, truths[index], recording, run)
@@ -78,7 +81,7 @@ def draw_sample(
     most = int(np.clip(_VALUES_PER_SAMPLE // (length * cells), 1, _MOST_CLIPS))
     sources = [sources[index] for index in _spread(len(sources), most)]
     share = most // len(sources)
-    if not isinstance(model.birth, DataBirth):
+    if model.birth.poisson() is None:
         # Fixed births cannot pick up the targets that are there in the middle of a run.
         length, share = length * min(share, max(4 // len(sources), 1)), 1
     clips = [clip for source in sources for clip in _clips(model, source, length, share)]
@@ -87,6 +90,7 @@ def draw_sample(
 
 def on_clip(model: Model, clip: Clip) -> Model:
     """The model of a clip, from that of its recording."""
+    model = for_frames(model, clip.first + np.arange(len(clip.run.frames)))
     birth, grid, share = model.birth, model.geometry, math.prod(clip.shape) / math.prod(clip.whole)
     if not isinstance(birth, DataBirth):
         return model
@@ -100,7 +104,7 @@ def on_clip(model: Model, clip: Clip) -> Model:
     block = _block(clip.corner, clip.shape)
     noise = jax.tree.map(lambda a: a[block] if a.shape == clip.whole else a, model.noise)
     centre = grid.first_centre + grid.spacing * np.array(clip.corner[::-1], grid.spacing.dtype)
-    grid = dataclasses.replace(grid, first_centre=centre, cells=(clip.shape[1], clip.shape[0]))
+    grid = dataclasses.replace(grid, first_centre=centre, cells=clip.shape[::-1])
     return dataclasses.replace(model, birth=birth, noise=noise, geometry=grid)
 
 
@@ -128,9 +132,10 @@ def _tile(model: Model, shape: tuple[int, ...]) -> tuple[int, ...]:
     """The shape of a clip's frames. Only spots that are born anywhere can be cropped."""
     signal, grid = model.signal, model.geometry
     anywhere = isinstance(model.birth, DataBirth) and model.motion.region is None
-    if not (anywhere and isinstance(signal, GaussianSpot) and isinstance(grid, Grid)):
+    spots = isinstance(signal, GaussianSpot | TabulatedSpot) and isinstance(grid, Grid)
+    if not (anywhere and spots) or any(grid.periodic) or model.per_frame:
         return shape
-    side = max(_TILE, math.ceil(_TILE_WIDTHS * np.max(signal.width / np.abs(grid.spacing))))
+    side = max(round(_TILE ** (2 / len(shape))), math.ceil(_TILE_WIDTHS * width_in_cells(model)))
     return tuple(side if 3 * size > 4 * side else size for size in shape)
 
 
@@ -195,7 +200,9 @@ def _within(model: Model, truth: Tracks, clip: Clip) -> Tracks:
     grid = model.geometry
     if clip.shape == clip.whole or not isinstance(grid, Grid):
         return truth
-    places = (np.stack([truth["x"], truth["y"]], axis=1) - grid.first_centre) / grid.spacing
+    places = (
+        np.stack([truth[name] for name in position_names(model)], axis=1) - grid.first_centre
+    ) / grid.spacing
     places = places[:, ::-1] - clip.corner + 0.5
     return truth[((places >= 0) & (places < clip.shape)).all(axis=1)]
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tiemb_jax._filter.lanes import select
 from tiemb_jax._filter.state import State
+from tiemb_jax._maths.pytrees import select
 from tiemb_jax._models.model import Model, pick, position_entries
 from tiemb_jax._tuning.beliefs import survivors
 from tiemb_jax._tuning.sweep import Outcome, Run, Step, Stepper, sweep

@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from tiemb_jax._filter.batching import block_size
 from tiemb_jax._filter.state import Info, State
 from tiemb_jax._maths.loops import repeat
-from tiemb_jax._models.model import Model, over_gap
-from tiemb_jax._tracking.drivers import choose_lanes
+from tiemb_jax._models.model import Model
+from tiemb_jax._models.per_frame import at_frame
 
 # Up to this many frames a gradient keeps every state, which spares it one pass over the run.
 _KEPT_STATES = 256
 
-Stepper = Callable[[Model, State, Array, int], tuple[State, Info]]
+Stepper = Callable[[Model, State, Array, Array | None, int], tuple[State, Info]]
 """The filter's step, with some derivative."""
 
 
@@ -35,13 +36,14 @@ class Run(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One frame of a run, with the model over its gap and the state before it."""
+    """One frame of a run, with its own model, and the state before it."""
 
     number: Array
     model: Model
     before: State
     info: Info
-    lanes: int
+    gap: Array | None
+    block: int
 
 
 class Outcome(NamedTuple):
@@ -75,18 +77,18 @@ def sweep(
     A run that is short of slots stops there, and its value and gradient are NaN.
     """
     first, update, finish = tallying
-    lanes = choose_lanes(state.plan, jax.default_backend())
+    block = block_size(state.plan, state.capacity, jax.default_backend())
 
     def one_frame(progress: _Progress) -> _Progress:
         index = progress.number
         cut = (index > 0) & (index % truncation == 0)
         before = jax.tree.map(lambda a: jnp.where(cut, jax.lax.stop_gradient(a), a), progress.state)
-        own = model if run.gaps is None else over_gap(model, run.gaps[index])
-        after, info = stepper(own, before, run.frames[index], lanes)
+        own, gap = at_frame(model, before.frame), None if run.gaps is None else run.gaps[index]
+        after, info = stepper(own, before, run.frames[index], gap, block)
         return _Progress(
             index + 1,
             after,
-            update(progress.tally, Step(index, own, before, info, lanes)),
+            update(progress.tally, Step(index, own, before, info, gap, block)),
             jnp.maximum(progress.slots_needed, info.slots_needed),
             progress.failures + (info.search_failed | (info.failure != 0).any()),
         )

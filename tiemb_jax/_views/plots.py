@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.selection import edges_of, states_of
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._models.geometry import Geometry, Grid, Sensors
+from tiemb_jax._models.geometry import Grid, Sensors
 from tiemb_jax._models.model import Model
+from tiemb_jax._models.protocols import Geometry
 
 # The palette of Okabe and Ito, which is safe for colour blindness, less its black.
 COLOURS = ("#e69f00", "#56b4e9", "#009e73", "#d55e00", "#cc79a7", "#0072b2", "#f0e442")
@@ -55,7 +56,7 @@ def draw_frame(ax: Axes, frame: ArrayLike | None, geometry: Geometry) -> ScalarM
     ax.set(xlabel="x", ylabel="y", aspect="equal")
     values = None if frame is None else np.asarray(frame, float)
     if isinstance(geometry, Sensors):
-        return _draw_sensors(ax, values, places_of(geometry))
+        return _draw_sensors(ax, values, sensor_places(geometry))
     if values is None:
         return None
     if values.ndim != 2:
@@ -150,7 +151,7 @@ def points_of(states: Tracks) -> np.ndarray:
     return np.stack([states["x"], y], axis=1, dtype=np.float64)
 
 
-def places_of(sensors: Sensors) -> np.ndarray:
+def sensor_places(sensors: Sensors) -> np.ndarray:
     """(x, y) [sensors, ends, 2] of each sensor, or of both ends of each link."""
     positions = np.asarray(sensors.positions, np.float64)
     ends = 2 if positions.shape[1] in (4, 6) else 1

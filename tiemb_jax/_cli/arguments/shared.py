@@ -18,7 +18,10 @@ def add_model(parser: argparse.ArgumentParser, *, required: bool) -> None:
 def add_reading(parser: argparse.ArgumentParser) -> None:
     """The options of `open_recording`."""
     add = parser.add_argument_group("reading the input").add_argument
-    add("--axes", help="its axes: T time, Y rows, X columns, S sensors, R runs, C channels")
+    add(
+        "--axes",
+        help="its axes: T time, Z slices, Y rows, X columns, S sensors, R runs, C channels",
+    )
     add("--array", metavar="NAME", help="which array of the file to read")
     add("--channel", type=int, metavar="N", help="which channel to read, from 0")
     add("--scale", choices=("linear", "power", "db"), default="linear", help="what its values are")

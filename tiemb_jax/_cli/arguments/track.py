@@ -14,4 +14,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--online", metavar="ESTIMATES.csv", help="the whole causal estimate after every frame")
     add("--ends", metavar="ENDS.csv", help="the distribution of each track's last frame")
     add("--checkpoint", metavar="FOLDER", help="save the job here as it goes, and resume from it")
+    add(
+        "--sensor",
+        metavar="FILE",
+        nargs="+",
+        action="append",
+        default=[],
+        help="another sensor of the same targets, as INPUT MODEL.toml [TIMES]; may be repeated",
+    )
     add_reading(parser)

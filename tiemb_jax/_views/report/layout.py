@@ -6,7 +6,7 @@ import numpy as np
 
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._models.geometry import Grid
-from tiemb_jax._views.plots import extent_of, places_of, points_of
+from tiemb_jax._views.plots import extent_of, points_of, sensor_places
 from tiemb_jax._views.report.film import sensor_shape
 from tiemb_jax._views.report.pictures import packed
 from tiemb_jax._views.report.subject import Subject
@@ -30,7 +30,7 @@ def layout_of(
         origin, layout = box[[0, 3]], {"kind": "unplaced"}
         notes.append("Only a model (-c) says where the sensors are, so they are shown in order.")
     else:
-        places = places_of(geometry)
+        places = sensor_places(geometry)
         box = _around(np.concatenate([places.reshape(-1, 2), *map(points_of, sets.values())]))
         origin = box[[0, 3]]
         kind = "sensors" if places.shape[1] == 1 else "links"

@@ -1,39 +1,36 @@
 """What is left of a frame once the tracked targets are subtracted, in standard deviations."""
 
-import dataclasses
 import functools
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tiemb_jax._errors import InputError, TrackingWarning
+from tiemb_jax._errors import InputError
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._filter.plan import Plan, make_plan, round_capacity
-from tiemb_jax._models.geometry import Grid
-from tiemb_jax._models.model import Model, amplitude_in_state, observed_names
-from tiemb_jax._studies.simulate import Simulator, render
+from tiemb_jax._filter.plan import Plan, round_capacity
+from tiemb_jax._filter.windows import render
+from tiemb_jax._models.model import Model
+from tiemb_jax._models.per_frame import at_frame
 from tiemb_jax._tracking.guards import precision_of
+from tiemb_jax._tracking.planning import drawing_plan, make_plan
 
 
 class Residual:
     """(z - m) / √Σ, with the model's m and Σ for the targets that a table puts in the frame."""
 
     def __init__(self, model: Model, frame_shape: tuple[int, ...], states: Tracks) -> None:
-        if isinstance(model.geometry, Grid):
-            grid = dataclasses.replace(model.geometry, cells=(frame_shape[1], frame_shape[0]))
-            model = dataclasses.replace(model, geometry=grid)
-        self.model, self.plan = model, Simulator(model, 0).plan
+        self.model, self.plan = model, drawing_plan(model, frame_shape[: model.geometry.rank])
         states = states[np.argsort(states["frame"], kind="stable")]
         columns = states.to_dict()
-        if amplitude_in_state(model):
-            usual = model.signal.amplitude  # type: ignore[union-attr]
-            own = columns.get("amplitude", np.full(len(states), np.nan))
-            columns["amplitude"] = np.where(np.isfinite(own), own, usual)
+        for name, entry in model.signal.own_entries().items():
+            own = columns.get(name, np.full(len(states), np.nan))
+            columns[name] = np.where(np.isfinite(own), own, entry.mean)
         self.frames = states["frame"]
-        self.observed = np.stack([columns[name] for name in observed_names(model)], axis=1)
+        self.observed = np.stack(
+            [columns[model.state_names[e]] for e in self.plan.footprint.entries], axis=1
+        )
         most = np.unique(self.frames, return_counts=True)[1].max(initial=8)
         self.capacity = round_capacity(most)
 
@@ -43,7 +40,9 @@ class Residual:
         observed[: stop - first] = self.observed[first:stop]
         present = np.arange(self.capacity) < stop - first
         with precision_of(self.model):
-            mean, deviation = map(np.asarray, _expected(self.model, self.plan, observed, present))
+            mean, deviation = map(
+                np.asarray, _expected(at_frame(self.model, number), self.plan, observed, present)
+            )
         with np.errstate(all="ignore"):
             return (frame - mean) / deviation
 
@@ -55,16 +54,16 @@ def residual_for(
     if model is None:
         return None
     try:
-        with (
-            warnings.catch_warnings(action="ignore", category=TrackingWarning),
-            precision_of(model),
-        ):
-            make_plan(model, frame_shape)
+        footprint = make_plan(model, frame_shape, quiet=True).footprint
     except InputError as error:
         notes.append(f"There is no residual, because the model does not suit the frames. {error}")
         return None
-    lacking = [name for name in observed_names(model) if name not in states.columns]
-    if lacking == ["amplitude"] and amplitude_in_state(model):
+    lacking = [
+        name
+        for name in (model.state_names[e] for e in footprint.entries)
+        if name not in states.columns
+    ]
+    if lacking == ["amplitude"] and "amplitude" in model.signal.own_entries():
         notes.append("The table has no amplitudes, so the residual gives each target the model's.")
     elif lacking:
         notes.append(f"There is no residual, because the table lacks {', '.join(lacking)}.")

@@ -1,0 +1,1 @@
+"""New components: those that a model lists, and those that a search of the frame finds."""

@@ -1,0 +1,106 @@
+"""What the two solvers have in common."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from tiemb_jax._filter.batching import visit
+from tiemb_jax._filter.exchange import Exchange, Targets, bernoulli_mean, signal_moments
+from tiemb_jax._filter.neighbours import Neighbours
+from tiemb_jax._filter.plan import Plan
+from tiemb_jax._filter.windows import Corner, corner_at, paste, signal_in
+from tiemb_jax._maths.gaussian import Gaussian
+from tiemb_jax._maths.pytrees import all_finite, masked, take
+from tiemb_jax._maths.regression import compact, sigma_points, tangent
+from tiemb_jax._models.footprint import nothing
+from tiemb_jax._models.model import Hidden, Model, pick, resolved
+from tiemb_jax._models.protocols import Noise
+
+
+class Local(NamedTuple):
+    """The frame and the correction moments, in the cells that one component sees."""
+
+    corner: Corner
+    noise: Noise
+    frame: Array
+    others: Hidden
+    """ĥ_corr and R_corr."""
+    covariance: Array
+    """S_corr, in the solver's own form."""
+    shift: Array | None
+    """What the others' predictions add to `others`, to first order, where they differ."""
+
+
+class Solver(ABC):
+    """Forms the correction moments, and one linearised update given those.
+
+    It updates only some `entries` of the newest state, and the L-scan carries that to the rest.
+    `block` is how many components it takes at a time.
+    """
+
+    def __init__(self, model: Model, plan: Plan, block: int) -> None:
+        self.model, self.plan, self.block = model, plan, block
+        self.settings = settings = resolved(model)
+        size, literal = len(model.state_names), settings.sigma_points == "unscented"
+        dense = plan.solver == "dense" and literal
+        self.entries = entries = tuple(range(size)) if dense else plan.footprint.entries
+        if settings.update in ("iekf", "ekf"):
+            self.rule = tangent(len(entries), settings.precision)
+        elif literal:
+            self.rule = sigma_points(settings.central_weight, size, len(entries))
+        else:
+            self.rule = compact(len(entries), settings.precision)
+
+    def values(self, state: Array) -> Array:
+        """The footprint's entries, from the solver's."""
+        return pick(state, tuple(map(self.entries.index, self.plan.footprint.entries)))
+
+    def signal(self, state: Array, corner: Corner) -> Hidden:
+        """h and R in a window, from the solver's entries of a state."""
+        return signal_in(self.model, self.plan, self.values(state), corner)
+
+    def moments(self, density: Gaussian, corner: Corner) -> tuple[Hidden, Array]:
+        """`signal_moments` in a window."""
+        return signal_moments(self.rule, density, lambda x: self.signal(x, corner))
+
+    def exchange(
+        self, targets: Targets, known: Hidden | None = None, new: Array | None = None
+    ) -> Exchange:
+        """Sum the means of all components, or add those that are `new` to the `known` sums."""
+        model, plan = self.model, self.plan
+
+        def contribution(slot: Array) -> tuple[Corner, Hidden, Array]:
+            target = take(targets, slot)
+            corner = corner_at(model, plan, target.place)
+            own, _ = self.moments(target.density, corner)
+            return corner, bernoulli_mean(target.presence, own), all_finite(own)
+
+        def add(carry: tuple[Hidden, Array], slots: Array, used: Array, parts: Any) -> Any:
+            (totals, flags), (corners, means, finite) = carry, parts
+            totals = paste(model, plan, totals, corners, masked(used & finite, means))
+            return totals, flags.at[slots].set(finite, mode="promise_in_bounds")
+
+        wanted = targets.presence > 0 if new is None else (targets.presence > 0) & new
+        start = nothing(model, plan.footprint) if known is None else known, jnp.ones_like(wanted)
+        totals, finite = visit(wanted, self.block, contribution, add, start, plan.reversible)
+        return Exchange(totals, jnp.where(finite, targets.presence, 0), finite)
+
+    @abstractmethod
+    def localise(
+        self, exchange: Exchange, targets: Targets, frame: Array, slot: Array, near: Neighbours
+    ) -> Local:
+        """What one component sees. The solver may count the covariance of those `near` alone."""
+
+    @abstractmethod
+    def update(self, local: Local, prior: Gaussian, around: Gaussian) -> tuple[Gaussian, Array]:
+        """The posterior (67) to (69) and the log likelihood (70), linearised `around` a density.
+
+        That and the posterior are in the coordinates in which the prior is standard normal.
+        Log likelihoods may leave out a constant.
+        """
+
+    @abstractmethod
+    def likelihood_absent(self, local: Local) -> Array:
+        """The log likelihood (71) of the frame without the component."""

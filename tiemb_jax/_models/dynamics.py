@@ -1,0 +1,61 @@
+"""The whole state from frame to frame: the motion's entries, then the signal's own.
+
+A `gap` is the time since the last frame in periods, or None for exactly one.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from tiemb_jax._models.footprint import Footprint, folded, in_view
+from tiemb_jax._models.model import Model, own_entries, pick, position_entries
+
+
+def linearised_motion(
+    model: Model, mean: Array, covariance: Array, gap: Array | None
+) -> tuple[Array, Array, Array]:
+    """The predicted mean, F and Q of a Gaussian over the whole state."""
+    motion, n = model.motion, len(model.motion.state_names)
+    elapsed = None if gap is None else motion.period * gap
+    predicted, transition, noise = motion.linearised(mean[:n], covariance[:n, :n], elapsed)
+    if n == len(mean):
+        return predicted, transition, noise
+    drift = own_entries(model).drift ** 2 * (1 if gap is None else gap)
+    return (
+        jnp.concatenate([predicted, mean[n:]]),
+        block_diag(transition, jnp.eye(len(drift), dtype=mean.dtype)),
+        block_diag(noise, jnp.diag(drift)),
+    )
+
+
+def survival(
+    model: Model, footprint: Footprint, predicted: Array, gap: Array | None = None
+) -> Array:
+    """pˢ of a target whose predicted state is given."""
+    motion = model.motion
+    probability = motion.survival if gap is None else motion.survival**gap
+    if motion.survival_factor is not None:
+        factor = jnp.asarray(motion.survival_factor(predicted), predicted.dtype)
+        probability = probability * jnp.clip(factor, 0, 1)
+    possible = visible(model, predicted) & in_region(model, footprint, predicted)
+    # Where births come from the data and no region is given, the frame is the region.
+    if motion.region is None and model.birth.poisson() is not None and not footprint.shared:
+        possible &= in_view(model, footprint, pick(predicted, footprint.entries))
+    return jnp.where(possible, probability, 0)
+
+
+def in_region(model: Model, footprint: Footprint, state: Array) -> Array:
+    """Whether a state is inside `motion.region`, if there is one."""
+    region = model.motion.region
+    if region is None:
+        return jnp.bool_(True)
+    position = folded(model, footprint, pick(state, position_entries(model)))
+    return ((position >= region[:, 0]) & (position <= region[:, 1])).all()
+
+
+def visible(model: Model, state: Array) -> Array:
+    """Whether the signal's own entries, which come last, are above their floors."""
+    if not model.signal.own_entries():
+        return jnp.bool_(True)
+    least = own_entries(model).least
+    return (state[-len(least) :] >= least).all()

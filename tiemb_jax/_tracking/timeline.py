@@ -1,0 +1,162 @@
+"""The frames of a job in the order in which the filter takes them, each with its model and time."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from tiemb_jax._errors import InputError
+from tiemb_jax._files.fingerprint import fingerprint
+from tiemb_jax._files.recording import Recording
+from tiemb_jax._files.tracks import Tracks, in_order
+from tiemb_jax._filter.plan import Plan
+from tiemb_jax._models.birth import DataBirth
+from tiemb_jax._models.model import Model
+from tiemb_jax._models.newborn import initial_count
+from tiemb_jax._models.per_frame import at_frame, check_frame_count, with_values
+from tiemb_jax._scene.level import levelled
+from tiemb_jax._tracking.assemble import folded_table
+from tiemb_jax._tracking.engine import Chunk, frames_per_chunk
+from tiemb_jax._tracking.frames import chunks_of, gaps_of
+from tiemb_jax._tracking.planning import make_plan
+
+# Frames less than this many periods apart are of the same moment.
+_SAME_MOMENT = 1e-6
+_SHARED_SETTINGS = ("method", "trajectories", "lscan", "precision", "particles")
+
+
+class Timeline:
+    """The frames of one sensor."""
+
+    def __init__(self, model: Model, recording: Recording, *, shared: bool = False) -> None:
+        check_frame_count(model, recording.frames or 0, recording.name)
+        self.model, self.plan = model, make_plan(model, recording.frame_shape, shared=shared)
+        self.gaps = None if shared else gaps_of(model, recording)
+        self.recording = levelled(model, recording)
+        self.frames, self.chunk_size = recording.frames, frames_per_chunk(recording.frame_shape)
+
+    def at(self, number: int) -> tuple[Model, Plan]:
+        """The model and the plan of a frame."""
+        return at_frame(self.model, number), self.plan
+
+    def chunks(self, runs: Sequence[int], start: int = 0) -> Iterator[Chunk]:
+        """The frames of some runs from `start` on."""
+        return chunks_of(self.model, self.recording, self.gaps, runs, start, self.chunk_size)
+
+    def labelled(self, table: Tracks) -> Tracks:
+        """A table as the user gets it, from one whose frames are the filter's."""
+        return folded_table(self.model, self.plan.footprint, table)
+
+
+class SharedTimeline(Timeline):
+    """The frames of several sensors that see the same targets, merged by time.
+
+    The filter takes them one after another, with no time between those of one moment. A table's
+    frames count the moments. One period is the median interval of the first sensor.
+    """
+
+    def __init__(self, models: Sequence[Model], recordings: Sequence[Recording]) -> None:
+        check_together(models)
+        times = _times_of(recordings)
+        self.sensors = [
+            Timeline(m, r, shared=True) for m, r in zip(models, recordings, strict=True)
+        ]
+        vars(self).update(vars(self.sensors[0]))
+        merged = np.concatenate(times)
+        order, period = (
+            np.argsort(merged, kind="stable"),
+            np.median(np.diff(times[0])) if len(times[0]) > 1 else 1,
+        )
+        self.sensor = np.repeat(np.arange(len(times)), list(map(len, times)))[order]
+        self.own_number = np.concatenate([np.arange(len(own)) for own in times])[order]
+        self.own_gap = (
+            np.concatenate([np.diff(own, prepend=np.nan) for own in times])[order] / period
+        )
+        gaps = np.diff(merged[order], prepend=merged.min() - period) / period
+        gaps[gaps < _SAME_MOMENT] = 0
+        self.moment, self.times = np.cumsum(gaps > 0) - 1, merged[order][gaps > 0]
+        self.gaps = gaps.astype(self.model.filter.precision)
+        self.model.motion.check_times(gaps * self.model.motion.period)
+        self.frames, self.chunk_size = len(merged), 1
+
+    def at(self, number: int) -> tuple[Model, Plan]:
+        model, plan = self.sensors[self.sensor[number]].at(self.own_number[number])
+        if number and isinstance(birth := model.birth, DataBirth):
+            # A sensor meets all that were born since its own last frame, or before its first.
+            assert self.gaps is not None
+            first = max(float(initial_count(model, birth)), float(birth.rate))
+            expected = birth.rate * self.own_gap[number] if self.own_number[number] else first
+            rate = np.asarray(expected / (self.gaps[number] or 1), model.filter.precision)
+            model = with_values(model, {"birth.rate": rate})
+        return model, plan
+
+    def chunks(self, runs: Sequence[int], start: int = 0) -> Iterator[Chunk]:
+        assert self.gaps is not None
+        done = np.bincount(self.sensor[:start], minlength=len(self.sensors)).tolist()
+        readers = [
+            (frame for chunk in own.chunks(runs, first) for frame in chunk.frames[0, : chunk.real])
+            for own, first in zip(self.sensors, done, strict=True)
+        ]
+        for number in range(start, len(self.sensor)):
+            frames, gaps = next(readers[self.sensor[number]])[None, None], self.gaps[number][None]
+            yield Chunk(frames, 1, number, gaps, self.at(number))
+
+    def labelled(self, table: Tracks) -> Tracks:
+        """One row for each moment: the last, with the most that any sensor observed."""
+        table = in_order(super().labelled(table))
+        if "at" in table.columns:
+            table = table[np.append(np.diff(self.moment) > 0, True)[table["at"]]]
+        columns = table.to_dict()
+        columns |= {name: self.moment[columns[name]] for name in ("at", "frame") if name in columns}
+        keys = np.stack([columns[name] for name in ("at", "track", "frame") if name in columns])
+        firsts = np.flatnonzero(np.diff(keys, prepend=-1).any(axis=0))
+        merged = Tracks(columns)[np.append(firsts, len(table))[1:] - 1].to_dict()
+        for name, combine in (("observed", np.maximum), ("probability", np.add)):
+            if name in columns:
+                merged[name] = combine.reduceat(columns[name], firsts)
+        return Tracks(merged | {"time": self.times[merged["frame"]]})
+
+
+def _times_of(recordings: Sequence[Recording]) -> list[np.ndarray]:
+    """Each recording's times. If none has any, their frames are taken to be simultaneous."""
+    timed, times = any(recording.times is not None for recording in recordings), []
+    for recording in recordings:
+        if recording.runs is not None:
+            raise InputError(f"{recording.name} holds runs. Give several sensors one run each.")
+        if recording.times is None and (timed or recording.frames is None):
+            raise InputError(
+                f"{recording.name} has no time stamps, so its frames cannot be placed among the "
+                "other sensors'. Give every sensor its times, on one clock."
+            )
+        times.append(
+            np.arange(float(recording.frames or 0)) if recording.times is None else recording.times
+        )
+    if not timed and len({len(own) for own in times}) > 1:
+        raise InputError(
+            f"The sensors have {' and '.join(str(len(own)) for own in times)} frames and no time "
+            "stamps, so they cannot be simultaneous. Give every sensor its times, on one clock."
+        )
+    return times
+
+
+def check_together(models: Sequence[Model]) -> None:
+    """Raise unless the models of several sensors describe the same targets."""
+    if not models:
+        raise InputError("The list of models is empty. Give one for each sensor.")
+
+    def shared_parts(model: Model) -> dict[str, Any]:
+        settings = {name: getattr(model.filter, name) for name in _SHARED_SETTINGS}
+        changing = any(key.startswith("motion.") for key in model.per_frame or ())
+        if changing and len(models) > 1:
+            raise InputError("With several sensors, the motion cannot be in per_frame.")
+        own = {"amplitude in the state": model.signal.own_entries()}
+        return {"motion": model.motion} | own | {f"filter.{k}": v for k, v in settings.items()}
+
+    first, *others = map(shared_parts, models)
+    for number, parts in enumerate(others, 2):
+        for name, value in parts.items():
+            if fingerprint(value) != fingerprint(first[name]):
+                raise InputError(
+                    f"The models of sensors 1 and {number} differ in their {name}. They describe "
+                    "the same targets, so make that the same."
+                )
