@@ -50,10 +50,11 @@ def track(
         given = None if model is None else checked(model)  # type: ignore[arg-type]
         recording = recording_for(given, frames, axes=axes)
         if given is None:
-            given, recording = model_for(recording, {})
-        if given is None:
-            return no_rows(table, recording)
-        timeline = Timeline(checked(given), recording)
+            estimated, recording = model_for(recording, {})
+            if estimated is None:
+                return no_rows(table, recording)
+            given = checked(estimated)
+        timeline = Timeline(given, recording)
     parts: list[Tracks] = []
     job = Tracking(timeline, {table: parts.append})
     for _ in job.run(progress):

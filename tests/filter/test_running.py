@@ -120,7 +120,7 @@ def test_a_component_that_fails_is_named_and_spares_the_others():
     [
         (np.zeros(3), None, r"shape \(3,\), not \(16,\)"),
         (PLACES + np.inf, None, "Frame 0 .* infinite"),
-        (PLACES, 0, "above 0"),
+        (PLACES, -1, "0 or more"),
         (PLACES, "soon", "a number"),
         (["a"] * 16, None, "numbers"),
     ],

@@ -30,6 +30,8 @@ def look_back(
     existence = begin_existence(jnp.minimum(presence, 1 - 1e-6), zeros)
     trajectory = jax.vmap(lambda m, p: begin_trajectory(m, p, 1))(mean, covariance)
     solver = solver_for(model, plan, block)
+    # Few are followed at a time, so sorting them by size would only take longer to compile.
+    solver.sorts = False
     progress = begin(
         solver, Components(presence > 0, zeros, zeros, existence, trajectory), zeros[0]
     )

@@ -26,7 +26,9 @@ def block_size(plan: Plan, slots: int, backend: str) -> int:
     """How many components to take at a time. A CPU would not fill blocks in a small scene."""
     if backend != "cpu":
         return 1024 if plan.solver == "fast" else 16
-    return 16 if plan.windowed and slots > 32 else 1
+    if not plan.windowed or slots <= 32:
+        return 1
+    return 16 if plan.wide else 4
 
 
 def first_true(mask: Array) -> Array:

@@ -35,11 +35,11 @@ def coarse_search(solver: Solver, local: Local, prior: Gaussian, side: int) -> G
     points = jnp.asarray(step * offsets[np.linalg.norm(step * offsets, axis=1) <= GATE], dtype)
     noise, others, seen = local.noise, local.others, ~jnp.isnan(local.frame)
     values = jnp.where(seen, local.frame, 0)
+    # The variance with no target keeps a fit from gaining by excusing what it misses.
+    weight = seen.astype(dtype) / noise.covariance_of(others.spread)
 
     def misfit(signal: Array) -> Array:
-        # The variance with no target keeps a fit from gaining by excusing what it misses.
-        terms = (values - noise.mean_of(signal)) ** 2 / noise.covariance_of(others.spread)
-        return jnp.where(seen, terms, 0).sum()
+        return (weight * (values - noise.mean_of(signal)) ** 2).sum()
 
     def misfit_at(point: Array) -> Array:
         own = solver.signal(prior.mean + matvec(prior.root, point), local.corner)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from tiemb_jax._filter.windows import Corner
 from tiemb_jax._maths.gaussian import Gaussian
 from tiemb_jax._maths.regression import Rule, combine
 from tiemb_jax._maths.small import matmul, safe_sqrt
@@ -27,6 +28,8 @@ class Targets(NamedTuple):
     """[slots, ...]: over the entries of the state that the solver updates."""
     place: Array
     """[slots, axes]: the cell where the signal is or, with no grid, the position."""
+    corner: Corner
+    """[slots, axes]: of the window around that."""
     prediction: Gaussian | None = None
     """Once `density` has seen the frame: the prediction, in coordinates where that is standard."""
     peak_presence: Array | None = None

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tiemb_jax._filter.solvers.base import Local, Solver
-from tiemb_jax._maths.gaussian import Gaussian, divergence
+from tiemb_jax._filter.solvers.base import Likelihood, Local, Solver
+from tiemb_jax._maths.gaussian import Gaussian
 from tiemb_jax._maths.loops import repeat
 from tiemb_jax._models.dynamics import visible
 from tiemb_jax._models.model import Hidden
@@ -27,7 +27,6 @@ class Iterate(NamedTuple):
     """The posterior under one linearisation."""
 
     posterior: Gaussian
-    log_likelihood: Array
     divergence: Array
     """KLD(the density linearised around ‖ this posterior)."""
     iterations: Array
@@ -35,8 +34,7 @@ class Iterate(NamedTuple):
 
 def first_iterate(start: Gaussian) -> Iterate:
     """A density to linearise around, as an iterate that has not converged."""
-    zero = jnp.zeros((), start.mean.dtype)
-    return Iterate(start, zero, zero + jnp.inf, jnp.int32(0))
+    return Iterate(start, jnp.full((), jnp.inf, start.mean.dtype), jnp.int32(0))
 
 
 def unfinished(settings: Filter, last: Iterate) -> Array:
@@ -47,21 +45,22 @@ def unfinished(settings: Filter, last: Iterate) -> Array:
 
 def iplf(
     solver: Solver, local: Local, prior: Gaussian, first: Iterate, going: Callable[[Array], Array]
-) -> Iterate:
+) -> tuple[Iterate, Likelihood]:
     """The loop of Algorithm 2, from `first` on. `going` may pause it while it is unfinished."""
-    settings = solver.settings
+    settings, dtype = solver.settings, prior.mean.dtype
 
-    def refine(last: Iterate) -> Iterate:
-        posterior, log_likelihood = solver.update(local, prior, last.posterior)
-        change = jax.lax.stop_gradient(divergence(last.posterior, posterior))
+    def refine(carry: tuple[Iterate, Likelihood]) -> tuple[Iterate, Likelihood]:
+        last = carry[0]
+        posterior, likelihood, change = solver.update(local, prior, last.posterior)
+        change = jax.lax.stop_gradient(change)
         if solver.model.birth.poisson() is not None:
             change = next_divergence(last, change)
-        return Iterate(posterior, log_likelihood, change, last.iterations + 1)
+        return Iterate(posterior, change, last.iterations + 1), likelihood
 
     return repeat(
-        lambda last: going(unfinished(settings, last)),
+        lambda carry: going(unfinished(settings, carry[0])),
         refine,
-        first,
+        (first, Likelihood(jnp.zeros((), dtype), jnp.ones(local.frame.size, dtype))),
         settings.most_iterations,
         solver.plan.reversible,
     )
@@ -77,10 +76,11 @@ def next_divergence(last: Iterate, now: Array) -> Array:
     return now * jnp.where((last.iterations >= _PATIENCE) & (rate > _SLOWEST_RATE), 0, rate)
 
 
-def log_likelihood_ratio(solver: Solver, local: Local, prior: Gaussian, last: Iterate) -> Array:
+def log_likelihood_ratio(
+    solver: Solver, local: Local, density: Gaussian, present: Likelihood
+) -> Array:
     """log p(z | present) - log p(z | absent), (70) and (71), from the last linearisation."""
-    density = prior.restore(last.posterior)
-    log_ratio = last.log_likelihood - solver.likelihood_absent(local)
+    log_ratio = present.log_ratio(solver.likelihood_absent(local))
     if solver.settings.existence == "exact":
         log_ratio = _made_exact(log_ratio, local, solver.moments(density, local.corner)[0])
     # A fit too faint to survive, or of the wrong sign, is no evidence of a target.
@@ -101,9 +101,7 @@ def _made_exact(log_ratio: Array, local: Local, own: Hidden) -> Array:
         gaussian = -((values - mean) ** 2 / variance + jnp.log(variance)) / 2
         return gaussian, noise.log_density(values, total.signal, total.spread)
 
-    gaussian, exact = (
-        jnp.where(seen, there - away, 0).astype(frame.dtype).sum()
-        for there, away in zip(both(local.others.plus(own)), both(local.others), strict=True)
-    )
+    terms = zip(both(local.others.plus(own)), both(local.others), strict=True)
+    gaussian, exact = (jnp.where(seen, a - b, 0).astype(frame.dtype).sum() for a, b in terms)
     share = (jnp.maximum(log_ratio, 0) + _OWN_UNCERTAINTY) / jnp.maximum(gaussian, _OWN_UNCERTAINTY)
     return log_ratio + jnp.minimum(share, 1) * (exact - gaussian)

@@ -1,4 +1,4 @@
-"""The few components whose uncertainty matters most to each one, in n log n time."""
+"""The few components whose uncertainty matters most to each one, in linear time."""
 
 import itertools
 import math
@@ -82,17 +82,24 @@ def _from_buckets(
     )
     bucket = jnp.where(usable, total(cell[:, a] * strides[a] for a in range(axes)), buckets)
     slots = jnp.arange(count, dtype=jnp.int32)
-    bucket, order = jax.lax.sort_key_val(bucket, slots)
-    rank = slots - jax.lax.cummax(jnp.where(bucket != jnp.roll(bucket, 1), slots, 0))
-    rows = jnp.concatenate([order[:, None].astype(dtype), place[order]], axis=1)
-    table = jnp.full((buckets, 1 + axes, _PER_BUCKET), -1, dtype)
-    table = table.at[bucket, :, rank].set(rows, mode="drop")
+
+    def next_rank(rank: Array, ranks: Array) -> Array:
+        waiting = jnp.where(ranks == _PER_BUCKET, slots, count)
+        first = jnp.full(buckets + 1, count, jnp.int32).at[bucket].min(waiting)
+        return jnp.where(first[bucket] == slots, rank, ranks)
+
+    # A few scatters find each slot's rank in its bucket sooner than a sort does.
+    ranks = jax.lax.fori_loop(
+        jnp.int32(0), jnp.int32(_PER_BUCKET), next_rank, jnp.full_like(slots, _PER_BUCKET)
+    )
+    rows = jnp.concatenate([slots[:, None].astype(dtype), place], axis=1)
+    table = jnp.full((1 + axes, buckets, _PER_BUCKET), -1, dtype)
+    table = table.at[:, bucket, ranks].set(rows.T, mode="drop")
     # Buckets are taken round every edge. Where the grid does not wrap, those are merely far away.
     steps = np.array(list(itertools.product(*((0, 1, -1)[:size] for size in sizes))), np.int32)
     around = total(
         (cell[:, a, None] + steps[None, :, a]) % int(sizes[a]) * strides[a] for a in range(axes)
     )
-    found = apart(
-        model, lambda: jnp.moveaxis(take(table, around), 2, 0).reshape(1 + axes, count, -1)
-    )
-    return found[0].astype(jnp.int32), list(found[1:])
+    found = apart(model, lambda: [take(plane, around) for plane in table])
+    members, *places = (plane.reshape(count, -1) for plane in found)
+    return members.astype(jnp.int32), places

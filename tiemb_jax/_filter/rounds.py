@@ -5,6 +5,7 @@ A repeat updates each component again from its prediction, with its neighbours l
 the frame has put them.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from tiemb_jax._filter.solvers.base import Solver
 from tiemb_jax._filter.state import IMPOSSIBLE, Components, Existence, Failure
 from tiemb_jax._filter.trajectory import marginal, update_trajectory
 from tiemb_jax._filter.update import Result, neighbourhood, unseen, update_components
+from tiemb_jax._filter.windows import Corner, corner_at
 from tiemb_jax._maths.gaussian import Gaussian
 from tiemb_jax._maths.loops import repeat
 from tiemb_jax._maths.pytrees import all_finite, masked, select
@@ -85,8 +87,10 @@ def _prior(solver: Solver, components: Components) -> Gaussian:
     return jax.vmap(lambda t: marginal(t, solver.entries))(components.trajectory)
 
 
-def _places(solver: Solver, density: Gaussian) -> Array:
-    return places_of(solver.model, solver.plan.footprint, solver.values(density.mean))
+def _places(solver: Solver, density: Gaussian) -> tuple[Array, Corner]:
+    model, plan = solver.model, solver.plan
+    place = places_of(model, plan.footprint, solver.values(density.mean))
+    return place, jax.vmap(functools.partial(corner_at, model, plan))(place)
 
 
 def _predicted(solver: Solver, progress: Progress) -> Targets:
@@ -94,7 +98,7 @@ def _predicted(solver: Solver, progress: Progress) -> Targets:
     components, prior = progress.components, progress.prior
     usable = components.valid & jax.vmap(all_finite)(prior)
     presence = jnp.where(usable, jnp.exp(components.existence.alive), 0)
-    return Targets(presence, prior, _places(solver, prior))
+    return Targets(presence, prior, *_places(solver, prior))
 
 
 def _informed(solver: Solver, progress: Progress) -> Targets:
@@ -105,7 +109,7 @@ def _informed(solver: Solver, progress: Progress) -> Targets:
     presence = jnp.exp(jnp.maximum(progress.existence.alive, 2 * _GIVEN_UP))
     presence = jnp.where((before > 0) & (progress.failure == 0), presence, 0)
     prediction, peak = jax.vmap(Gaussian.inverse)(whitened), jnp.maximum(presence, before)
-    return Targets(presence, density, _places(solver, density), prediction, peak)
+    return Targets(presence, density, *_places(solver, density), prediction, peak)
 
 
 def _update(

@@ -56,6 +56,8 @@ def update_components(
     """The results of all slots, new where wanted. Each starts from its `earlier` posterior."""
     (exchange, targets, near), plan, settings = shared, solver.plan, solver.settings
 
+    incomplete = jnp.isnan(frame).any()
+
     def localise(slot: Array, neighbours: int) -> Local:
         return solver.localise(exchange, targets, frame, slot, near.nearest(slot, neighbours))
 
@@ -63,13 +65,15 @@ def update_components(
         neighbours: int, slot: Array, result: Result, going: Callable[[Array], Array]
     ) -> Result:
         local, own = localise(slot, neighbours), take(prior, slot)
-        last = iplf(solver, local, own, result.last, going)
-        signal = solver.signal(own.restore(last.posterior).mean, local.corner).signal
-        return Result(
-            last,
-            log_likelihood_ratio(solver, local, own, last),
-            observed_share(signal, local.frame),
-        )
+        last, likelihood = iplf(solver, local, own, result.last, going)
+        density = own.restore(last.posterior)
+
+        def observed() -> Array:
+            signal = solver.signal(density.mean, local.corner).signal
+            return observed_share(signal, local.frame)
+
+        share = jax.lax.cond(incomplete, observed, lambda: jnp.ones_like(result.observed))
+        return Result(last, log_likelihood_ratio(solver, local, density, likelihood), share)
 
     start = earlier.last.posterior
     if (side := plan.coarse) is not None:
@@ -102,7 +106,7 @@ def _by_size(solver: Solver, near: Candidates, wanted: Array) -> list[tuple[int,
     In a wide scene most have at most one within half a window, which halves their problem.
     """
     plan, most = solver.plan, solver.settings.neighbours
-    if not (plan.wide and solver.settings.exchanges and most > 1):
+    if not (solver.sorts and solver.settings.exchanges and most > 1):
         return [(most, wanted)]
     width = width_of(solver.model, plan.footprint)
     several = near.within(jnp.max(np.array(plan.window, width.dtype) / (2 * width))).sum(axis=1) > 1

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tiemb_jax._filter.batching import visit
+from tiemb_jax._filter.batching import apart, visit
 from tiemb_jax._filter.plan import Plan
 from tiemb_jax._maths.pytrees import masked
 from tiemb_jax._models.footprint import hidden, nothing, place_of
@@ -51,20 +51,21 @@ def _wrapped(plan: Plan, corner: Array) -> tuple[Array, ...]:
 
 def cut(model: Model, plan: Plan, tree: Tree, corner: Corner) -> Tree:
     """A window of each leaf that has a value for every sensor."""
+    if plan.solver == "dense":
+        return tree
 
-    def one(leaf: Array) -> Array:
-        if leaf.shape != plan.sensor_shape or plan.solver == "dense":
-            return leaf
-        if corner is None:
-            return leaf.ravel()
+    def block(image: Array) -> Array:
+        assert corner is not None
         if any(model.geometry.periodic):
-            return (
-                jnp.asarray(leaf).at[_wrapped(plan, corner)].get(mode="promise_in_bounds").ravel()
-            )
-        block = jax.lax.dynamic_slice(leaf, corner, plan.window, allow_negative_indices=False)
-        return block.ravel()
+            return jnp.asarray(image).at[_wrapped(plan, corner)].get(mode="promise_in_bounds")
+        return jax.lax.dynamic_slice(image, corner, plan.window, allow_negative_indices=False)
 
-    return jax.tree.map(one, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    images = {i: leaf for i, leaf in enumerate(leaves) if leaf.shape == plan.sensor_shape}
+    blocks = images if corner is None else apart(model, lambda: jax.tree.map(block, images))
+    return structure.unflatten(
+        blocks[i].ravel() if i in blocks else a for i, a in enumerate(leaves)
+    )
 
 
 def paste(model: Model, plan: Plan, totals: Hidden, corners: Corner, windows: Hidden) -> Hidden:

@@ -10,7 +10,7 @@ from tiemb_jax._filter.batching import visit
 from tiemb_jax._filter.exchange import Exchange, Targets, bernoulli_mean, signal_moments
 from tiemb_jax._filter.neighbours import Neighbours
 from tiemb_jax._filter.plan import Plan
-from tiemb_jax._filter.windows import Corner, corner_at, paste, signal_in
+from tiemb_jax._filter.windows import Corner, paste, signal_in
 from tiemb_jax._maths.gaussian import Gaussian
 from tiemb_jax._maths.pytrees import all_finite, masked, take
 from tiemb_jax._maths.regression import compact, sigma_points, tangent
@@ -33,6 +33,20 @@ class Local(NamedTuple):
     """What the others' predictions add to `others`, to first order, where they differ."""
 
 
+class Likelihood(NamedTuple):
+    """A Gaussian density at a frame, less its constant: exp(-misfit / 2) / the product of `roots`.
+
+    Only the last iteration's is needed, so the logarithms are put off.
+    """
+
+    misfit: Array
+    roots: Array
+    """[values]"""
+
+    def log_ratio(self, other: "Likelihood") -> Array:
+        return (other.misfit - self.misfit) / 2 + jnp.log(other.roots / self.roots).sum()
+
+
 class Solver(ABC):
     """Forms the correction moments, and one linearised update given those.
 
@@ -42,6 +56,8 @@ class Solver(ABC):
 
     def __init__(self, model: Model, plan: Plan, block: int) -> None:
         self.model, self.plan, self.block = model, plan, block
+        self.sorts = plan.wide
+        """Whether components with few neighbours are updated apart from the rest."""
         self.settings = settings = resolved(model)
         size, literal = len(model.state_names), settings.sigma_points == "unscented"
         dense = plan.solver == "dense" and literal
@@ -73,9 +89,9 @@ class Solver(ABC):
 
         def contribution(slot: Array) -> tuple[Corner, Hidden, Array]:
             target = take(targets, slot)
-            corner = corner_at(model, plan, target.place)
+            corner = target.corner
             own, _ = self.moments(target.density, corner)
-            return corner, bernoulli_mean(target.presence, own), all_finite(own)
+            return corner, bernoulli_mean(target.presence, own), _finite(own)
 
         def add(carry: tuple[Hidden, Array], slots: Array, used: Array, parts: Any) -> Any:
             (totals, flags), (corners, means, finite) = carry, parts
@@ -94,13 +110,20 @@ class Solver(ABC):
         """What one component sees. The solver may count the covariance of those `near` alone."""
 
     @abstractmethod
-    def update(self, local: Local, prior: Gaussian, around: Gaussian) -> tuple[Gaussian, Array]:
-        """The posterior (67) to (69) and the log likelihood (70), linearised `around` a density.
+    def update(
+        self, local: Local, prior: Gaussian, around: Gaussian
+    ) -> tuple[Gaussian, Likelihood, Array]:
+        """The posterior (67) to (69) and the likelihood (70), linearised `around` a density.
 
         That and the posterior are in the coordinates in which the prior is standard normal.
-        Log likelihoods may leave out a constant.
+        The third result is KLD(`around` ‖ posterior).
         """
 
     @abstractmethod
-    def likelihood_absent(self, local: Local) -> Array:
-        """The log likelihood (71) of the frame without the component."""
+    def likelihood_absent(self, local: Local) -> Likelihood:
+        """The likelihood (71) of the frame without the component."""
+
+
+def _finite(own: Hidden) -> Array:
+    """`all_finite`, in one pass over the cells where it can be."""
+    return all_finite(own.signal + own.spread if own.signal.shape == own.spread.shape else own)

@@ -18,8 +18,8 @@ from tiemb_jax._filter.exchange import (
     shift_to_prediction,
 )
 from tiemb_jax._filter.neighbours import Neighbours
-from tiemb_jax._filter.solvers.base import Local, Solver
-from tiemb_jax._maths.gaussian import Gaussian, standard_normal
+from tiemb_jax._filter.solvers.base import Likelihood, Local, Solver
+from tiemb_jax._maths.gaussian import Gaussian, divergence, standard_normal
 from tiemb_jax._maths.pytrees import masked, take
 from tiemb_jax._maths.regression import combine
 from tiemb_jax._maths.small import (
@@ -54,18 +54,24 @@ class DenseSolver(Solver):
             shift = jax.vmap(combine)(weights, samples).sum(axis=(0, 1))
         return Local(None, self.model.noise, frame, others, precise_matmul(rows.T, rows), shift)
 
-    def update(self, local: Local, prior: Gaussian, around: Gaussian) -> tuple[Gaussian, Array]:
+    def update(
+        self, local: Local, prior: Gaussian, around: Gaussian
+    ) -> tuple[Gaussian, Likelihood, Array]:
         z, a, b, omega = _without_missing(local.frame, *self.regress(local, prior, around))
-        return kalman_update(standard_normal(len(around.mean), z.dtype), z, a, b, omega)
+        posterior, likelihood = kalman_update(
+            standard_normal(len(around.mean), z.dtype), z, a, b, omega
+        )
+        return posterior, likelihood, divergence(around, posterior)
 
-    def likelihood_absent(self, local: Local) -> Array:
+    def likelihood_absent(self, local: Local) -> Likelihood:
         mean, total, noise = conditional_moments(local.noise, local.others, None)
         others = _propagated(local, jnp.ones(1, mean.dtype), total[None])
         mean, no_slopes = _shifted(local, mean, total), jnp.zeros((mean.size, 0), mean.dtype)
         z, _, mean, covariance = _without_missing(
             local.frame, no_slopes, mean, _plus_blocks(local, others, noise)
         )
-        return log_normal(z - mean, jnp.linalg.cholesky(covariance))
+        root = jnp.linalg.cholesky(covariance)
+        return Likelihood(_squared_distance(z - mean, root), jnp.diag(root))
 
     def regress(
         self, local: Local, prior: Gaussian, around: Gaussian
@@ -95,8 +101,8 @@ class DenseSolver(Solver):
 
 def kalman_update(
     prior: Gaussian, z: Array, a: Array, b: Array, omega: Array
-) -> tuple[Gaussian, Array]:
-    """The posterior (67) to (69) and the log likelihood (70), for z = A x + b + N(0, Ω).
+) -> tuple[Gaussian, Likelihood]:
+    """The posterior (67) to (69) and the likelihood (70), for z = A x + b + N(0, Ω).
 
     With S = A P Aᵀ + Ω, the gain K = P Aᵀ S⁻¹ equals P⁺ Aᵀ Ω⁻¹, and P⁺ = P - K S Kᵀ equals
     (P⁻¹ + Aᵀ Ω⁻¹ A)⁻¹. The second forms are used, since they stay positive for a bright target.
@@ -111,15 +117,14 @@ def kalman_update(
     gain = precise_matmul(matmul(root, root.T), weighted.T)
     mean = prior.mean + precise_matmul(gain, z - precise_matmul(a, prior.mean) - b)
     # Bayes' rule at the posterior mean gives N(z; A μ + b, S) without forming S.
-    fit = log_normal(z - precise_matmul(a, mean) - b, noise_root)
-    return Gaussian(mean, root), fit + log_normal(mean - prior.mean, prior.root) + log_diagonal(
-        root
-    )
+    misfit = _squared_distance(z - precise_matmul(a, mean) - b, noise_root)
+    misfit += _squared_distance(mean - prior.mean, prior.root)
+    misfit += 2 * (log_diagonal(prior.root) - log_diagonal(root))
+    return Gaussian(mean, root), Likelihood(misfit, jnp.diag(noise_root))
 
 
-def log_normal(error: Array, root: Array) -> Array:
-    """log N(error; 0, root rootᵀ), less its constant."""
-    return -(solve_lower(root, error) ** 2).sum() / 2 - jnp.log(jnp.diag(root)).sum()
+def _squared_distance(error: Array, root: Array) -> Array:
+    return (solve_lower(root, error) ** 2).sum()
 
 
 def _propagated(local: Local, weights: Array, totals: Array) -> Array:

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tiemb_jax._filter.batching import apart
 from tiemb_jax._filter.exchange import (
     Exchange,
     Targets,
@@ -28,8 +27,8 @@ from tiemb_jax._filter.exchange import (
     shift_to_prediction,
 )
 from tiemb_jax._filter.neighbours import Neighbours
-from tiemb_jax._filter.solvers.base import Local, Solver
-from tiemb_jax._filter.windows import corner_at, cut
+from tiemb_jax._filter.solvers.base import Likelihood, Local, Solver
+from tiemb_jax._filter.windows import cut
 from tiemb_jax._maths.gaussian import Gaussian
 from tiemb_jax._maths.pytrees import take
 from tiemb_jax._maths.regression import combine
@@ -53,9 +52,8 @@ class FastSolver(Solver):
         self, exchange: Exchange, targets: Targets, frame: Array, slot: Array, near: Neighbours
     ) -> Local:
         model, plan, target = self.model, self.plan, take(targets, slot)
-        corner, whole = corner_at(model, plan, target.place), (model.noise, frame, exchange.totals)
-        window = functools.partial(cut, model, plan, whole, corner)
-        noise, frame, totals = apart(model, window) if plan.windowed else window()
+        corner, whole = target.corner, (model.noise, frame, exchange.totals)
+        noise, frame, totals = cut(model, plan, whole, corner)
         local = Local(
             corner, noise, frame, jax.tree.map(jnp.zeros_like, totals), frame[None][:0], None
         )
@@ -87,60 +85,70 @@ class FastSolver(Solver):
         granted = jax.tree.map(lambda a: combine((presence - summed)[None], a)[0], means)
         return local._replace(others=local.others.plus(granted), shift=shift)
 
-    def update(self, local: Local, prior: Gaussian, around: Gaussian) -> tuple[Gaussian, Array]:
+    def update(
+        self, local: Local, prior: Gaussian, around: Gaussian
+    ) -> tuple[Gaussian, Likelihood, Array]:
         means, rest = self.rule.sample(
             lambda x: _moments(local, self.signal(x, local.corner)), prior.restore(around)
         )
-        gram = _gram(local, local.covariance, *map(self.rule.expect, rest), self.own_rows, means)
+        gram, deviation = _gram(
+            local, local.covariance, *map(self.rule.expect, rest), self.own_rows, means
+        )
         d, prior_rows = (
             len(around.mean),
             jnp.concatenate([around.root[:, ::-1], -around.mean[:, None]], axis=1),
         )
-        tail, log_likelihood = _factor(*gram, prior_rows)
-        root = matmul(around.root, invert_lower(tail[:d, :d][::-1, ::-1].T))
+        tail, misfit = _factor(gram, prior_rows)
+        precision_root = tail[:d, :d][::-1, ::-1].T
+        root = matmul(around.root, invert_lower(precision_root))
         posterior = Gaussian(around.mean + matvec(root, tail[d, :d][::-1]), root)
-        return posterior, log_likelihood + log_diagonal(around.root)
+        change = ((tail[:, :d] ** 2).sum() - d) / 2 - log_diagonal(precision_root)
+        return posterior, Likelihood(misfit - 2 * log_diagonal(around.root), deviation), change
 
-    def likelihood_absent(self, local: Local) -> Array:
+    def likelihood_absent(self, local: Local) -> Likelihood:
         mean, rest = _moments(local, None)
         rows = local.covariance[: len(local.covariance) - len(self.own_rows) + 1]
-        gram = _gram(local, rows, *rest, -jnp.ones((1, 1), mean.dtype), mean[None])
-        return _factor(*gram, jnp.zeros((0, 1), mean.dtype))[1]
+        gram, deviation = _gram(local, rows, *rest, -jnp.ones((1, 1), mean.dtype), mean[None])
+        return Likelihood(_factor(gram, jnp.zeros((0, 1), mean.dtype))[1], deviation)
 
 
 def _moments(local: Local, own: Hidden | None) -> tuple[Array, tuple[Array, Array]]:
     """`conditional_moments`, with the slope of m in each cell."""
-    mean, total, variance = conditional_moments(local.noise, local.others, own)
-    slope = jax.jvp(local.noise.mean_of, (total,), (jnp.ones_like(total),))[1]
-    return mean, (slope.astype(mean.dtype), variance)
+
+    def moments(signal: Array) -> tuple[Array, Array]:
+        return conditional_moments(local.noise, local.others._replace(signal=signal), own)[::2]
+
+    signal = local.others.signal
+    (mean, variance), (slope, _) = jax.jvp(moments, (signal,), (jnp.ones_like(signal),))
+    return mean, (slope, variance)
 
 
 def _gram(
     local: Local, rows: Array, slope: Array, variance: Array, weights: Array, means: Array
 ) -> tuple[Array, Array]:
-    """The products of all rows under the diagonal of Ω, and half of its log determinant.
+    """The products of all rows under the diagonal of Ω, and the root of that diagonal.
 
     The target's rows are `weights` times `means`, plus the frame in the last. They are added to
     rows of zeros, because XLA does not vectorise a concatenation. It would also recompute a product
     for every row, but keeps a quotient. A missing value gets no weight, so it tells nothing.
     """
-    seen = ~jnp.isnan(local.frame)
-    frame = local.frame if local.shift is None else local.frame - slope * local.shift
-    deviation = jnp.sqrt(variance)
+    frame, seen = local.frame, ~jnp.isnan(local.frame)
+    deviation = jnp.sqrt(jnp.where(seen, variance, 1))
     weight, slope = seen.astype(frame.dtype) / deviation, jnp.where(seen, slope, 0) / deviation
     last = (np.arange(len(rows)) == len(rows) - 1).astype(frame.dtype)
     own = combine(jnp.pad(weights, ((len(rows) - len(weights), 0), (0, 0))), means)
     own += last[:, None] * jnp.where(seen, frame, 0)[None]
+    rows = rows if local.shift is None else rows - last[:, None] * local.shift[None]
     white = rows * slope[None] + own * weight[None]
-    return precise_matmul(white, white.T), jnp.where(seen, jnp.log(deviation), 0).sum()
+    return precise_matmul(white, white.T), deviation
 
 
-def _factor(gram: Array, log_root: Array, prior_rows: Array) -> tuple[Array, Array]:
+def _factor(gram: Array, prior_rows: Array) -> tuple[Array, Array]:
     """Add the priors to a least-squares problem and factor it.
 
     `prior_rows` [d, d + 1] is the target's prior, in the order of the last rows of the Gram matrix.
-    Returns the last d + 1 rows and columns of the Cholesky factor, and the log likelihood less
-    constants and the target's prior determinant.
+    Returns the last d + 1 rows and columns of the Cholesky factor, and the misfit, less
+    the log determinant of the target's prior.
     """
     size, d = len(gram), len(prior_rows)
     nuisance = size - d - 1
@@ -151,6 +159,7 @@ def _factor(gram: Array, log_root: Array, prior_rows: Array) -> tuple[Array, Arr
     if d:
         gram = gram + jnp.pad(matmul(prior_rows.T, prior_rows), (nuisance, 0))
     root = jax.lax.linalg.cholesky(gram, symmetrize_input=False)
-    diagonal = jnp.diag(root)
-    terms = jnp.where(np.arange(size) < size - 1, jnp.log(diagonal), diagonal**2 / 2)
-    return root[nuisance:, nuisance:], -terms.sum() - log_root
+    squares = jnp.where(np.eye(size, dtype=bool), root, 0).sum(axis=0) ** 2
+    return root[nuisance:, nuisance:], jnp.where(
+        np.arange(size) < size - 1, jnp.log(squares), squares
+    ).sum()

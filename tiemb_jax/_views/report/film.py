@@ -9,7 +9,6 @@ import numpy as np
 from tqdm import tqdm
 
 from tiemb_jax._errors import InputError
-from tiemb_jax._models.geometry import Grid
 from tiemb_jax._scene.level import levelled
 from tiemb_jax._tracking.engine import frames_per_chunk
 from tiemb_jax._views.report.pictures import merged, picture
@@ -71,12 +70,14 @@ def film_of(
 
 def sensor_shape(subject: Subject) -> tuple[int, ...]:
     """A frame's shape, less its last axis if each sensor gives several values."""
-    listed = subject.model is not None and not isinstance(subject.model.geometry, Grid)
-    return subject.recording.frame_shape[: 1 if listed else 2]
+    shape = subject.recording.frame_shape
+    if subject.model is not None:
+        return shape[: subject.model.geometry.rank]
+    return shape if "z" in subject.tracks.columns else shape[:2]
 
 
 def _side(subject: Subject, count: int | None, room: int) -> int:
-    shape, side = sensor_shape(subject), 1
+    shape, side = sensor_shape(subject)[-2:], 1
     most = min(_MOST_CELLS, room / _BYTES_PER_CELL / min(count or math.inf, _ENOUGH_FRAMES))
     while len(shape) == 2 and math.prod(-(-size // side) for size in shape) > most:
         side += 1
@@ -101,7 +102,10 @@ def _still(
     shape = sensor_shape(subject)
 
     def shown(values: np.ndarray, power: float) -> dict[str, Any]:
-        return picture(merged(values.reshape(*shape, -1)[..., 0], side, power))
+        values = values.reshape(*shape, -1)[..., 0]
+        if len(shape) == 3:
+            values = values.max(0)
+        return picture(merged(values, side, power))
 
     still = {"number": number, "frame": shown(frame, 1)}
     if residual is not None:
