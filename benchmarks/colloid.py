@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 from matplotlib.figure import Figure
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 import tiemb_jax as tj
@@ -62,20 +63,39 @@ def with_noise(frames: np.ndarray, seed: int = 0) -> np.ndarray:
     return (frames + np.random.default_rng(seed).normal(0, 8, frames.shape)).astype(np.float32)
 
 
+def measured_spot(frames: np.ndarray, tracks: tj.Tracks, radius: int = 9) -> np.ndarray:
+    """The point spread function: the median patch around the stronger half of the dark spots."""
+    offsets = np.mgrid[-radius : radius + 1, -radius : radius + 1]
+    places = _places(tracks)[:, ::-1]
+    inside = ((places >= radius) & (places < np.subtract(frames.shape[1:], radius + 1))).all(axis=1)
+    rim, patches = np.hypot(*offsets) > radius - 1, []
+    for row in np.flatnonzero(inside & (tracks["amplitude"] > np.median(tracks["amplitude"]))):
+        image = frames[tracks["frame"][row]].astype(float)
+        patch = ndimage.map_coordinates(image, offsets + places[row, :, None, None])
+        patches.append((np.median(patch[rim]) - patch) / tracks["amplitude"][row])
+    return np.median(patches, axis=0)
+
+
 def main() -> None:
-    """Track the video with the given model and with none, and with none after adding noise."""
+    """Track the video with the given model, with its own spot, with no model, and with noise."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
     clean = tifffile.imread(folder / "crop.tif")
     reference, noisy = tj.load_tracks(folder / "trackpy_bright.csv"), with_noise(clean)
+    given = tj.load_model(folder / "model.toml")
+    tifffile.imwrite(
+        results("colloid-spot.tif"), measured_spot(clean, tj.track(clean, given)).astype("f4")
+    )
+    table = {"signal.shape": "table", "signal.table": str(results("colloid-spot.tif"))}
     cases = {
-        "model.toml": (clean, tj.load_model(folder / "model.toml")),
+        "model.toml": (clean, given),
+        "measured spot": (clean, tj.changed(given, table)),
         "estimated": (clean, tj.estimate_model(clean)),
         "estimated, noise of 8 added": (noisy, tj.estimate_model(noisy)),
     }
-    figure, figures, shown = Figure(figsize=(18, 6.3), layout="constrained"), {}, len(clean) // 2
-    for ax, (name, (frames, model)) in zip(figure.subplots(1, 3), cases.items(), strict=True):
+    figure, figures, shown = Figure(figsize=(24, 6.3), layout="constrained"), {}, len(clean) // 2
+    for ax, (name, (frames, model)) in zip(figure.subplots(1, 4), cases.items(), strict=True):
         tracks = tj.track(frames, model)
         figures[name] = measures(reference, tracks)
         print(name, figures[name])

@@ -8,9 +8,9 @@ import tiemb_jax as tj
 def spot_movie(
     seed: int = 0,
     *,
-    shape: tuple[int, int, int] = (60, 128, 128),
+    shape: tuple[int, ...] = (60, 128, 128),
     count: int = 24,
-    width: float | tuple[float, float] = 1.5,
+    width: float | tuple[float, ...] = 1.5,
     peak: float = 1.5,
     spread: float = 0.0,
     step: float = 0.7,
@@ -19,27 +19,29 @@ def spot_movie(
     """Frames with no noise, and their truth. Some spots come late, and some go early.
 
     Each walks by `step` per axis, on top of a steady velocity of deviation `speed`. Amplitudes
-    are log-normal around `peak`. A pair of widths is (x, y).
+    are log-normal around `peak`. Widths list x first. The frames may have one to three axes.
     """
-    random, (length, rows, columns) = np.random.default_rng(seed), shape
-    frames, table = np.zeros(shape), [np.zeros((0, 4))]
-    size, widths = np.array([columns, rows]), np.broadcast_to(width, 2)
+    random, length, size = np.random.default_rng(seed), shape[0], np.array(shape[:0:-1])
+    frames, table = np.zeros(shape), [np.zeros((0, 2 + len(size)))]
+    widths = np.broadcast_to(width, len(size))
     for track in range(count):
         first = random.integers(length // 2 + 1) * (random.random() < 0.5)
         last = length - random.integers(length // 3 + 1) * (random.random() < 0.5)
-        moves = random.normal(random.normal(0, speed, 2), step, (last - first, 2))
-        places = random.uniform(0.1, 0.9, 2) * size + np.cumsum(moves, axis=0)
+        moves = random.normal(random.normal(0, speed, len(size)), step, (last - first, len(size)))
+        places = random.uniform(0.1, 0.9, len(size)) * size + np.cumsum(moves, axis=0)
         inside = ((places >= 0) & (places <= size - 1)).all(axis=1)
         places = places[np.logical_and.accumulate(inside)]
-        x, y = (
-            np.exp(-((np.arange(size[axis]) - places[:, [axis]]) ** 2) / (2 * widths[axis] ** 2))
-            for axis in range(2)
-        )
+        spots = np.full(len(places), peak * random.lognormal(0, spread))
+        for axis in reversed(range(len(size))):
+            profile = np.exp(
+                -((np.arange(size[axis]) - places[:, [axis]]) ** 2) / (2 * widths[axis] ** 2)
+            )
+            spots = np.einsum("t...,tc->t...c", spots, profile)
         times = first + np.arange(len(places))
-        frames[times] += peak * random.lognormal(0, spread) * y[:, :, None] * x[:, None, :]
+        frames[times] += spots
         table.append(np.column_stack([np.full(len(times), track), times, places]))
     return frames, tj.Tracks(
-        dict(zip(("track", "frame", "x", "y"), np.vstack(table).T, strict=True))
+        dict(zip(("track", "frame", *"xyz"), np.vstack(table).T, strict=False))
     )
 
 

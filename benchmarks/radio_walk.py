@@ -84,7 +84,13 @@ def follow(folder: Path) -> tuple[dict[str, tj.Tracks], np.ndarray, tj.Model]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    tables, truth, model = follow(parser.parse_args().folder)
+    folder = parser.parse_args().folder
+    tables, truth, model = follow(folder)
+    # These let the command repeat it: tiemb track walk.npy -c walk.toml --times walk.txt -o ...
+    seconds, change, _ = disturbance(folder)
+    np.save(results("walk.npy"), change)
+    np.savetxt(results("walk.txt"), seconds)
+    tj.save_model(model, results("walk.toml"))
     for name, tracks in tables.items():
         print(name, *(f"{k}: {v:.3g}" for k, v in measure(tracks, truth).items()), sep="\n  ")
     ax = tj.plot_tracks(tables["smoothed"], model=model)

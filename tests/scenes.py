@@ -53,3 +53,19 @@ def assert_same_table(found, expected, tolerance=0.0):
     assert len(expected)
     for name in expected.columns:
         np.testing.assert_allclose(found[name], expected[name], 0, tolerance, err_msg=name)
+
+
+def walkers(starts, steps, step, first=0, velocity=0.0, seed=0):
+    """Random walks from some places, each from its `first` frame to the end."""
+    random, starts = np.random.default_rng(seed), np.array(starts, float)
+    moves = random.normal(velocity, step, (steps, *starts.shape))
+    places = starts + np.cumsum(moves, axis=0)
+    frame, track = np.nonzero(np.arange(steps)[:, None] >= np.broadcast_to(first, len(starts)))
+    order = np.lexsort((frame, track))
+    columns = dict(zip("xyz", places[frame, track].T, strict=False))
+    return tj.Tracks({"track": track, "frame": frame} | columns)[order]
+
+
+def error_share(truth, tracks):
+    """T-GOSPA with c = 3, over that of reporting nothing."""
+    return tj.score(truth, tracks, cutoff=3).total / tj.score(truth, truth[:0], cutoff=3).total

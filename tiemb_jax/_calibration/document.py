@@ -50,10 +50,10 @@ def _quiet(stretch: Stretch) -> np.ndarray:
     near = np.zeros(stretch.frames.shape, bool)
     if stretch.survey is not None:
         for path in stretch.survey.paths:
-            rows, columns = np.minimum(path.places.astype(int), np.array(near.shape[1:]) - 1).T
-            near[path.frames, rows, columns] = True
+            cells = np.minimum(path.places.astype(int), np.array(near.shape[1:]) - 1)
+            near[path.frames, *cells.T] = True
         side = 2 * math.ceil(2.5 * stretch.survey.spots.width.max()) + 1
-        near = ndimage.maximum_filter(near, (1, side, side))
+        near = ndimage.maximum_filter(near, (1, *(side,) * (near.ndim - 1)))
     seen = ~np.isnan(stretch.frames)
     return stretch.frames[seen & ~near if np.sum(seen & ~near) > 200 else seen].astype(float)
 
@@ -106,8 +106,8 @@ def _signal(stretch: Stretch, known: Known, noise: Document) -> Document:
     if noise.get("model") in MAGNITUDES:
         given = {k: known.number(f"noise.{k}", v) for k, v in noise.items() if k != "model"}
         kind = {"rice": RiceNoise, "rayleigh": RayleighNoise, "k": KNoise}[noise["model"]]
-        high, _ = _before_noise(kind(**given), peak + spread)
-        peak, widening = _before_noise(kind(**given), peak)
+        high, _ = _before_noise(kind(**given), peak + spread, len(width))
+        peak, widening = _before_noise(kind(**given), peak, len(width))
         spread, width = high - peak, width * widening
     if "signal.amplitude" in known:
         spread *= known.changes["signal.amplitude"] / peak
@@ -133,7 +133,7 @@ def _amplitudes(spots: Spots) -> tuple[float, float]:
     return float(np.average(np.clip(spots.amplitudes, low, high), weights=lengths)), variance**0.5
 
 
-def _before_noise(noise: Noise, rise: float) -> tuple[float, float]:
+def _before_noise(noise: Noise, rise: float, rank: int) -> tuple[float, float]:
     """The amplitude of a spot that raises the mean by `rise`, and how much wider it is than that.
 
     The mean of a magnitude hardly grows with a weak signal, which cuts off a spot's skirts.
@@ -145,7 +145,7 @@ def _before_noise(noise: Noise, rise: float) -> tuple[float, float]:
 
     def misfit(logs: np.ndarray) -> np.ndarray:
         signal = np.exp(logs[0] - (radii / np.exp(logs[1])) ** 2 / 2)
-        return (np.interp(signal, signals, rises) - seen) * np.sqrt(radii) / rise
+        return (np.interp(signal, signals, rises) - seen) * radii ** ((rank - 1) / 2) / rise
 
     start = [math.log(np.interp(rise, rises, signals)), 0]
     amplitude, widening = np.exp(optimize.least_squares(misfit, start, diff_step=1e-3).x)
@@ -164,6 +164,7 @@ def _life(stretch: Stretch, known: Known) -> Document:
     count, area, period = count / stretch.share, float(np.mean(known.spacing**2)), known.period
     kind = known.motion or ("constant-velocity" if movement.steady else "brownian")
     motion: Document = {"model": kind, "survival": 1 - ending}
+    motion |= {} if known.rank == 2 else {"dimensions": known.rank}
     birth = {"rate": ending * count, "initial": count}
     if kind == "brownian":
         return {"motion": motion | {"intensity": movement.step**2 * area / period}, "birth": birth}

@@ -33,7 +33,19 @@ def estimate_model(
     `NothingFound`, unless `changes` gives both `signal.width` and `signal.amplitude`.
     """
     known = Known(changes or {})
-    recording = recording_for(known.model, frames, axes=axes)
+    recording = recording_for(known.model, frames, ranked=known.rank is not None, axes=axes)
+    shape = recording.frame_shape
+    if set(recording.letters) & set("SV") or min(shape) < _LEAST_SIDE:
+        size = " × ".join(map(str, shape))
+        raise needs_model_file(
+            f"A frame of {recording.name} has {size} values, which is not an image"
+        )
+    if known.rank not in (None, len(shape)):
+        raise InputError(
+            f"The settings describe {known.rank} axes, but a frame of {recording.name} has "
+            f"{len(shape)}. Correct them, or give --axes."
+        )
+    known = Known(changes or {}, len(shape))
     words, stretch = _first_stretch(recording, known)
     document = document_of(stretch, known)
     model = model_from(document, known.changes)
@@ -49,10 +61,7 @@ def estimate_model(
 
 def _first_stretch(recording: Recording, known: Known) -> tuple[str, Stretch]:
     """The first stretch that shows targets, and words for it."""
-    name, shape = recording.name, recording.frame_shape
-    if len(shape) != 2 or min(shape) < _LEAST_SIDE:
-        size = " × ".join(map(str, shape))
-        raise needs_model_file(f"A frame of {name} has {size} values, which is not an image")
+    name = recording.name
     tried: list[str] = []
     last = None
     for words, frames in stretches(recording):
@@ -85,6 +94,6 @@ def _shown(key: str, value: Any) -> str:
         return str(value).lower()
     if key in ("bad_cells", "components"):
         return f"({len(value):,} listed)"
-    if np.ndim(value) == 2:
+    if np.size(value) > 3:
         return f"{np.min(value):.3g} to {np.max(value):.3g}"
     return " × ".join(f"{number:.4g}" for number in np.ravel(value))

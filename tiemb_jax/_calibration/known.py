@@ -9,7 +9,16 @@ from tiemb_jax._errors import InputError
 from tiemb_jax._files.model_keys import Document, model_from
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.signal import GaussianSpot
+from tiemb_jax._models.validate import checked
 
+_BY_AXIS = (
+    "signal.width",
+    "motion.intensity",
+    "grid.spacing",
+    "grid.first_centre",
+    "grid.cells",
+    "grid.wrap",
+)
 MAGNITUDES = ("rice", "rayleigh", "k")
 _NOISE_OF_KEY = {"shape": "k", "mismatch": "gaussian"} | dict.fromkeys(
     ("gain", "read_noise", "background", "offset", "subtracted"), "poisson"
@@ -19,10 +28,13 @@ _NOISE_OF_KEY = {"shape": "k", "mismatch": "gaussian"} | dict.fromkeys(
 class Known:
     """Keys of the model file with the user's values, and what they imply, in cells and frames."""
 
-    def __init__(self, changes: Mapping[str, Any]) -> None:
+    def __init__(self, changes: Mapping[str, Any], rank: int | None = None) -> None:
+        """`rank` is the number of axes of a frame, once the recording has been opened."""
         self.changes = {key.lower(): value for key, value in changes.items()}
+        listed = (len(v) for k, v in self.changes.items() if k in _BY_AXIS and np.ndim(v) == 1)
+        self.rank = self.changes.get("motion.dimensions", rank) or next(listed, None)
         sensors = any(key.startswith("sensors.") for key in self.changes)
-        if sensors or self._word("signal.shape") in ("rssi", "link"):
+        if sensors or self._word("signal.shape") in ("rssi", "link", "table"):
             raise needs_model_file("Only Gaussian spots on a grid can be estimated")
         self.motion = self._word("motion.model")
         if self.motion == "linear":
@@ -31,9 +43,12 @@ class Known:
             self.motion = "constant-velocity"
         implied = (kind for key, kind in _NOISE_OF_KEY.items() if f"noise.{key}" in self)
         self.noise = self._word("noise.model") or next(implied, None)
-        self.model = model = model_from(self._placeholders(), self.changes)
+        model = model_from(self._placeholders(), self.changes)
+        self.model = checked(model)
         assert isinstance(model.geometry, Grid) and isinstance(model.signal, GaussianSpot)
-        self.spacing = np.abs(np.asarray(model.geometry.spacing, float))
+        self.spacing = np.abs(
+            np.asarray(self.changes.get("grid.spacing", np.ones(self.rank or 2)), float)
+        )
         self.period = float(getattr(model.motion, "period", 1))
         self.signs = (model.signal.sign,) if "signal.polarity" in self else (1, -1)
         self.width = (model.signal.width / self.spacing)[::-1] if "signal.width" in self else None
@@ -66,7 +81,11 @@ class Known:
         return {
             "signal": {"amplitude": 1, "width": 1},
             "noise": {"model": noise, **needed.get(noise, {"sigma": 1})},
-            "motion": {"model": self.motion or "brownian", "intensity": 1},
+            "motion": {
+                "model": self.motion or "brownian",
+                "intensity": 1,
+                "dimensions": self.rank or 2,
+            },
             "birth": {"rate": 1},
             "background": {"level": 0},
         }
@@ -76,5 +95,6 @@ def needs_model_file(reason: str) -> InputError:
     """The error for what no estimate can serve."""
     return InputError(
         f"{reason}. A network of sensors, or any other kind of scene, needs a model file: give "
-        "one with -c. If the input is a movie, name its axes, as in --axes TYX."
+        "one with -c. If the input is a movie, a profile or a volume, name its axes: "
+        "--axes TYX, TX or TZYX."
     )

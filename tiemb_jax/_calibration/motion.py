@@ -27,7 +27,11 @@ def movement_of(spots: Spots) -> Movement:
     The second have twice the variance of the first in a random walk, and none on a straight line.
     """
     # The least error of one frame's position.
-    error = 2 / (math.pi * max(float(np.median(spots.amplitudes)), 0.1) ** 2)
+    rank, width = len(spots.width), spots.width.prod() ** (1 / len(spots.width))
+    energy = (
+        max(float(np.median(spots.amplitudes)), 0.1) ** 2 * (math.sqrt(math.pi) * width) ** rank
+    )
+    error = 2 * width**2 / energy
     steady, speed, bounds, needs = False, spots.step, [], []
     step = spots.step
     for lag in (1, 2, 4, 6):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from tiemb_jax._calibration.patches import mixed_difference
 from tiemb_jax._calibration.spots import Spots
 from tiemb_jax._scene.background import binned, mean_image, median_image
 
@@ -17,7 +18,7 @@ class NoiseLevels(NamedTuple):
     """The finest detail of some frames."""
 
     variances: np.ndarray
-    """The variance of what changes from frame to frame, for each 2 × 2 cells."""
+    """The variance of what changes from frame to frame, for each block of two cells a side."""
     sigma: float
     fixed: float
     """The deviation of a pattern that stays in place, over `sigma`."""
@@ -26,9 +27,9 @@ class NoiseLevels(NamedTuple):
 
 
 def noise_levels(frames: np.ndarray) -> NoiseLevels:
-    """Measure the noise by the mixed difference of 2 × 2 cells, and its change over time."""
+    """Measure the noise by the mixed difference of adjacent cells, and its change over time."""
     frames = frames[: max(6, _MOST_VALUES // frames[0].size)].astype(float)
-    fine = np.diff(np.diff(frames, axis=1), axis=2) / 2
+    fine = mixed_difference(frames)
 
     def variances(lag: int) -> np.ndarray:
         return mean_image((fine[lag:] - fine[:-lag]) ** 2) / 2
@@ -46,6 +47,13 @@ def noise_levels(frames: np.ndarray) -> NoiseLevels:
     )
 
 
+def _between_cells(images: np.ndarray) -> np.ndarray:
+    """The mean of the cells that each mixed difference is taken over."""
+    for axis in range(1, images.ndim):
+        images = (np.delete(images, 0, axis) + np.delete(images, -1, axis)) / 2
+    return images
+
+
 def typical(variances: np.ndarray) -> float:
     """The median over tiles of the mean in each, without those that are blank."""
     tiles = _tiles(variances)
@@ -53,14 +61,13 @@ def typical(variances: np.ndarray) -> float:
 
 
 def _tiles(variances: np.ndarray) -> np.ndarray:
-    tiles = binned(variances, min(_TILE, max(1, min(variances.shape) // 4)), 2)
+    tiles = binned(variances, min(_TILE, max(1, min(variances.shape) // 4)), variances.ndim)
     return tiles[tiles > 0]
 
 
 def growth_with_level(noise: NoiseLevels, background: np.ndarray) -> tuple[float, float] | None:
     """`background.growth` and `background.level`, if noise clearly grows with the level."""
-    levels = (background[1:] + background[:-1]) / 2
-    levels = (levels[:, 1:] + levels[:, :-1]) / 2
+    levels = _between_cells(background[None])[0]
     seen = (noise.variances > 0) & ~np.isnan(levels)
     levels, variances = levels[seen], noise.variances[seen]
     if levels.size < 200 or not np.ptp(levels):
@@ -79,7 +86,7 @@ def growth_with_level(noise: NoiseLevels, background: np.ndarray) -> tuple[float
 
 def unevenness(noise: NoiseLevels) -> np.ndarray | None:
     """The noise in each cell over its typical size, if it differs widely over the frame."""
-    tiles = binned(noise.variances, _TILE, 2)
+    tiles = binned(noise.variances, _TILE, noise.variances.ndim)
     if min(tiles.shape) < 4 or not np.any(tiles > 0):
         return None
     tiles = np.where(tiles > 0, tiles / typical(noise.variances), 1)
@@ -88,8 +95,8 @@ def unevenness(noise: NoiseLevels) -> np.ndarray | None:
     low, high = np.percentile(tiles, [5, 95])
     if high < 1.35 * low:
         return None
-    rows, columns = ((np.arange(size + 1) - _TILE / 2) / _TILE for size in noise.variances.shape)
-    places = np.meshgrid(rows, columns, indexing="ij")
+    axes = ((np.arange(size + 1) - _TILE / 2) / _TILE for size in noise.variances.shape)
+    places = np.meshgrid(*axes, indexing="ij")
     return ndimage.map_coordinates(tiles, places, order=1, mode="nearest")
 
 
@@ -123,9 +130,8 @@ def growth_with_signal(spots: Spots) -> tuple[float, float]:
     residuals, signals = (
         part.reshape(-1, *part.shape[2:]) for part in (spots.residuals, spots.signals)
     )
-    peaks = signals.max(axis=(1, 2), keepdims=True)
-    rough = np.diff(np.diff(residuals, axis=1), axis=2) ** 2 / 4
-    under = (signals[:, 1:, 1:] + signals[:, :-1, :-1]) / 2
+    peaks = signals.max(axis=tuple(range(1, signals.ndim)), keepdims=True)
+    rough, under = mixed_difference(residuals) ** 2, _between_cells(signals)
     core, rim = (~np.isnan(rough) & part for part in (under > peaks / 2, under < peaks / 10))
     gain = 0.0
     if core.sum() > 20 and rim.sum() > 20:

@@ -1,5 +1,6 @@
 """Patches of frames that follow paths."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -22,10 +23,10 @@ class Patches(NamedTuple):
     values: np.ndarray
     seen: np.ndarray
     nodes: np.ndarray
-    """The lattice's whole coordinates [pieces, frames, 2, side]."""
+    """The lattice's whole coordinates [pieces, frames, axes, side]."""
     pitch: float
     offsets: np.ndarray
-    """From each node to each cell of the patch [pieces, frames, 2, side, cells]."""
+    """From each node to each cell of the patch [pieces, frames, axes, side, cells]."""
     unit: float
     """The noise under the spots, by which the patches have been divided."""
     pedestal: float
@@ -36,8 +37,10 @@ def patches_along(
     frames: np.ndarray, paths: list[Path], widths: np.ndarray, separate: bool
 ) -> Patches:
     """Patches around a bounded choice of pieces; if `separate`, without the other paths' spots."""
-    width = float(widths.max())
-    owners, index, real = _pieces(paths, round(_MOST_PIECES * min(1, (3 / width) ** 2)) or 1)
+    width, rank = float(widths.max()), len(widths)
+    owners, index, real = _pieces(
+        paths, round(_MOST_PIECES / 3 ** max(rank - 2, 0) * min(1, (3 / width) ** rank)) or 1
+    )
     times = np.array([paths[o].start + at for o, at in zip(owners, index, strict=True)])
     places = np.array([paths[o].places[at] for o, at in zip(owners, index, strict=True)])
     strength = max(float(np.median(np.concatenate([path.scores for path in paths]))), 1)
@@ -50,12 +53,12 @@ def patches_along(
     unit = _roughness(patches, math.ceil(width) + 1)
     if separate:
         image, peaks = _drawn(frames, paths, widths)
-        own = peaks[owners, None, None, None] * _spots(cells, places, widths)
+        own = (peaks[owners] * _spots(cells, places, widths).T).T
         patches += own - _cut(image, times, cells)
     seen = (~np.isnan(patches)).astype(np.float32)
     patches = np.nan_to_num(patches / unit).astype(np.float32)
     offsets = (cells[..., None, :] - pitch * nodes[..., None]).astype(np.float32)
-    pedestal = 0.1 * strength / (math.sqrt(math.pi) * width)
+    pedestal = 0.1 * strength / (math.sqrt(math.pi) * width) ** (rank / 2)
     return Patches(owners, real, patches, seen, nodes, pitch, offsets, unit, pedestal)
 
 
@@ -72,21 +75,34 @@ def _pieces(paths: list[Path], most: int) -> tuple[np.ndarray, np.ndarray, np.nd
 
 
 def _cells(places: np.ndarray, radius: int) -> np.ndarray:
-    """The rows and columns [..., 2, cells] of patches around places [..., 2]."""
+    """The indices [..., axes, cells] of patches around places [..., axes]."""
     return np.round(places).astype(int)[..., None] + np.arange(-radius, radius + 1)
 
 
 def _cut(frames: np.ndarray, times: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Patches, with NaN outside the frame."""
     held = np.clip(cells, 0, np.array(frames.shape[1:])[:, None] - 1)
-    patches = frames[times[..., None, None], held[..., 0, :, None], held[..., 1, None, :]]
-    inside = held == cells
-    return np.where(inside[..., 0, :, None] & inside[..., 1, None, :], patches, np.nan)
+    return np.where(outer(held == cells), frames[_index(times, held)], np.nan)
+
+
+def _along_own_axis(vectors: np.ndarray) -> list[np.ndarray]:
+    """Vectors [..., axes, cells] as arrays that broadcast to [..., cells, cells, ...]."""
+    *lead, rank, size = vectors.shape
+    shapes = (np.where(np.arange(rank) == axis, size, 1) for axis in range(rank))
+    return [vectors[..., axis, :].reshape(*lead, *shape) for axis, shape in enumerate(shapes)]
+
+
+def outer(vectors: np.ndarray) -> np.ndarray:
+    """The outer products of vectors [..., axes, cells]."""
+    return functools.reduce(np.multiply, _along_own_axis(vectors))
+
+
+def _index(times: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, ...]:
+    return times.reshape(*times.shape, *(1,) * cells.shape[-2]), *_along_own_axis(cells)
 
 
 def _spots(cells: np.ndarray, places: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    profiles = np.exp(-0.5 * ((cells - places[..., None]) / widths[:, None]) ** 2)
-    return profiles[..., 0, :, None] * profiles[..., 1, None, :]
+    return outer(np.exp(-0.5 * ((cells - places[..., None]) / widths[:, None]) ** 2))
 
 
 def _drawn(
@@ -95,8 +111,8 @@ def _drawn(
     """All paths' spots, and their peaks, each fitted in turn to what the others leave."""
     radius = math.ceil(3.5 * widths.max())
     margin = 2 * radius
-    image = np.pad(np.zeros(frames.shape), ((0, 0), (margin, margin), (margin, margin)))
-    inner, peaks = image[:, margin:-margin, margin:-margin], np.zeros(len(paths))
+    image = np.pad(np.zeros(frames.shape), [(0, 0), *[(margin, margin)] * len(widths)])
+    inner, peaks = image[:, *[slice(margin, -margin)] * len(widths)], np.zeros(len(paths))
     for share in (0.5, 1):
         for number, path in enumerate(paths):
             cells, times = _cells(path.places, radius), path.frames
@@ -104,15 +120,21 @@ def _drawn(
             left = _cut(frames, times, cells) - _cut(inner, times, cells)
             change = share * np.nansum(left * spots) / (np.sum(spots**2 * ~np.isnan(left)) + 1e-9)
             peaks[number] += change
-            rows, columns = np.moveaxis(cells + margin, 1, 0)
-            image[times[:, None, None], rows[:, :, None], columns[:, None, :]] += change * spots
+            image[_index(times, cells + margin)] += change * spots
     return inner, peaks
 
 
 def _roughness(patches: np.ndarray, radius: int) -> float:
     """The noise in the middle of the patches if it is well above 1, as with few photons."""
     middle = slice(max(patches.shape[-1] // 2 - radius, 0), patches.shape[-1] // 2 + radius + 1)
-    fine = np.diff(np.diff(patches[..., middle, middle], 2, axis=2), 2, axis=3) / 6
+    fine = mixed_difference(np.concatenate(patches[:, :, *[middle] * (patches.ndim - 2)]), 2)
     fine = fine[~np.isnan(fine)]
     noise = math.sqrt(np.mean(fine**2)) if fine.size else 1.0
     return noise if noise > 1.15 else 1.0
+
+
+def mixed_difference(images: np.ndarray, order: int = 1) -> np.ndarray:
+    """The difference along every axis but the first, scaled so that white noise keeps its size."""
+    for axis in range(1, images.ndim):
+        images = np.diff(images, order, axis=axis)
+    return images / math.comb(2 * order, order) ** ((images.ndim - 1) / 2)

@@ -1,5 +1,6 @@
 """A rough search for moving spots, which needs only a guess at their width and step."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -10,14 +11,15 @@ from scipy.spatial import KDTree
 from tiemb_jax._scene.background import binned
 
 _ENDING = 0.03
-_DENSITY = 3e-4
+# Targets in a cell of a profile, an image and a volume.
+_DENSITY = {1: 2e-3, 2: 3e-4, 3: 5e-5}
 # No one frame counts for more than this log likelihood ratio, so that a flash makes no path.
 _MOST_PER_FRAME = 7.0
 LEAST_POINTS = 3
 
 
 class Path(NamedTuple):
-    """A spot's (row, column) in consecutive frames from `start`, and its matched filter there."""
+    """A spot's cell in consecutive frames from `start`, and its matched filter there."""
 
     start: int
     places: np.ndarray
@@ -40,18 +42,23 @@ class Matched(NamedTuple):
     """The same, for the part of the disturbance that is new in each frame."""
 
 
-def blurred(images: np.ndarray, width: float) -> np.ndarray:
-    """A Gaussian mean over the last two axes, with 0 outside."""
-    return ndimage.gaussian_filter(images, width, mode="constant", truncate=3.2, axes=(-2, -1))
+def blurred(images: np.ndarray, width: float, rank: int) -> np.ndarray:
+    """A Gaussian mean over the last `rank` axes, with 0 outside."""
+    return ndimage.gaussian_filter(
+        images, width, mode="constant", truncate=3.2, axes=range(-rank, 0)
+    )
 
 
 def matched(frames: np.ndarray, width: float, sigma: float) -> Matched:
     """The matched filter for bright spots in frames that have no background."""
     pitch = max(1, min(int(width / 1.1), min(frames.shape[1:]) // 8))
-    coarse = np.nan_to_num(binned(frames, pitch, 2) if pitch > 1 else frames).astype(np.float32)
+    rank = frames.ndim - 1
+    coarse = np.nan_to_num(binned(frames, pitch, rank) if pitch > 1 else frames).astype(np.float32)
     own = math.sqrt(width**2 - (pitch**2 - 1) / 12) / pitch
-    rows, columns = (_noise_gain(size, own) for size in coarse.shape[1:])
-    scores = blurred(coarse, own) * (pitch / np.outer(rows, columns)).astype(np.float32)
+    gain = functools.reduce(
+        np.multiply.outer, [_noise_gain(size, own) for size in coarse.shape[1:]]
+    )
+    scores = blurred(coarse, own, rank) * (pitch ** (rank / 2) / gain).astype(np.float32)
     # Noise that is not white, and an uneven background, disturb the filter more than a cell.
     changing = max(sigma, _deviation(np.diff(scores, axis=0)) / math.sqrt(2))
     sigma = max(sigma, _deviation(scores))
@@ -68,8 +75,13 @@ def _deviation(scores: np.ndarray) -> float:
 def scrambled(filtered: Matched, seed: int) -> Matched:
     """Each frame shifted at random: the same noise and spots, but no paths except by chance."""
     scores = filtered.scores
-    shifts = np.random.default_rng(seed).integers(scores.shape[1:], size=(len(scores), 2))
-    rolled = [np.roll(frame, shift, (0, 1)) for frame, shift in zip(scores, shifts, strict=True)]
+    shifts = np.random.default_rng(seed).integers(
+        scores.shape[1:], size=(len(scores), scores.ndim - 1)
+    )
+    rolled = [
+        np.roll(frame, shift, range(frame.ndim))
+        for frame, shift in zip(scores, shifts, strict=True)
+    ]
     return filtered._replace(scores=np.stack(rolled))
 
 
@@ -89,14 +101,14 @@ def find_paths(filtered: Matched, sign: int, step: float, strength: float) -> li
     # A slight slope above the limit keeps the peak of a bright spot in its place.
     excess = np.maximum(exponent - _MOST_PER_FRAME, 0)
     ratio = np.exp(exponent - excess + np.log1p(excess / 4))
-    density = _DENSITY * pitch**2
+    density = _DENSITY[scores.ndim - 1] * pitch ** (scores.ndim - 1)
     before = _predicted(ratio, step, reach, density)
     after = _predicted(ratio[::-1], step, reach, density)[::-1]
     odds = density * before * ratio * after
     peaks = [_peaks(*pair, reach) for pair in zip(odds, scores, strict=True)]
     paths = []
     for start, cells in _linked(peaks, 1.5 + filtered.width + 3 * step):
-        own = scores[start + np.arange(len(cells)), cells[:, 0], cells[:, 1]]
+        own = scores[start + np.arange(len(cells)), *cells.T]
         paths.append(Path(start, cells * pitch + (pitch - 1) / 2, own))
     return paths
 
@@ -107,11 +119,11 @@ def _predicted(ratio: np.ndarray, step: float, reach: int, density: float) -> np
     This is a Bernoulli filter on the grid for each neighbourhood, all run as one image.
     """
     predicted, side = np.ones_like(ratio), 4 * reach + 1
-    crowding = np.float32(_ENDING * density * side**2)
+    crowding = np.float32(_ENDING * density * side ** (ratio.ndim - 1))
     for frame in range(1, len(ratio)):
         updated = predicted[frame - 1] * ratio[frame - 1]
         updated /= 1 + crowding * np.abs(ndimage.uniform_filter(updated, side, mode="constant"))
-        predicted[frame] = _ENDING + (1 - _ENDING) * blurred(updated, step)
+        predicted[frame] = _ENDING + (1 - _ENDING) * blurred(updated, step, updated.ndim)
     return predicted
 
 

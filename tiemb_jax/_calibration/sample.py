@@ -61,23 +61,23 @@ def all_frames(recording: Recording) -> np.ndarray:
 
 def busiest_tiles(frames: np.ndarray, most: int) -> list[Tile]:
     """Parts of a large frame, those first whose greatest change stands out most."""
-    rows, columns = frames.shape[1:]
-    if rows * columns <= 1.5 * _SIDE**2:
-        return [(slice(0, rows), slice(0, columns))]
-    tall = min(rows, max(_SIDE, _SIDE**2 // columns))
-    wide = min(columns, _SIDE**2 // tall)
+    shape, room = frames.shape[1:], float(_SIDE**2)
+    if math.prod(shape) <= 1.5 * room:
+        return [tuple(slice(0, size) for size in shape)]
+    sides = list(shape)
+    for done, axis in enumerate(np.argsort(shape, kind="stable")):
+        sides[axis] = min(shape[axis], int(room ** (1 / (len(shape) - done)) + 1e-6))
+        room /= sides[axis]
     spans = (
         [slice(round(at), round(at) + side) for at in np.linspace(0, size - side, -(-size // side))]
-        for size, side in ((rows, tall), (columns, wide))
+        for size, side in zip(shape, sides, strict=True)
     )
 
     def activity(tile: Tile) -> float:
         groups = np.array_split(frames[:, *tile], min(len(frames), 8))
-        coarse = binned(np.stack([mean_image(group) for group in groups]), 4, 2)
-        coarse -= mean_image(coarse)
-        change = np.abs(
-            np.nan_to_num(coarse - mean_image(coarse.reshape(len(coarse), -1).T)[:, None, None])
-        )
+        coarse = binned(np.stack([mean_image(group) for group in groups]), 4, len(shape))
+        coarse = (coarse - mean_image(coarse)).reshape(len(coarse), -1)
+        change = np.abs(np.nan_to_num(coarse - mean_image(coarse.T)[:, None]))
         return float(change.max() / (change.mean() or 1))
 
     return sorted(itertools.product(*spans), key=activity, reverse=True)[:most]
@@ -92,10 +92,10 @@ def without_lone_cells(frames: np.ndarray, height: float) -> np.ndarray:
 
 
 def bad_cells(frames: np.ndarray, sigma: float) -> np.ndarray | None:
-    """The (column, row) of cells that stay apart from their neighbours, if there are any."""
+    """The (column, row, slice) of cells that stay apart from their neighbours, if there are any."""
     some = frames[:: max(1, frames.size >> 24)]
     image = median_image(some)
-    rough = np.abs(np.diff(image, axis=1))
+    rough = np.abs(np.diff(image))
     rough = rough[~np.isnan(rough)]
     height = max(7 * float(np.median(rough)) if rough.size else 0.0, 1.5 * sigma)
     steady, mean = np.zeros((2, *image.shape), bool)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from tiemb_jax._calibration.patches import LENGTH, SIDE, Patches, patches_along
+from tiemb_jax._calibration.patches import LENGTH, SIDE, Patches, outer, patches_along
 from tiemb_jax._calibration.paths import Path
 
 _TINY = 1e-30
@@ -20,7 +20,7 @@ class Spots(NamedTuple):
     """What the paths show, in cells and frames. Arrays have a row for each piece of path."""
 
     width: np.ndarray
-    """Along rows and along columns."""
+    """Along each axis of a frame."""
     step: float
     amplitudes: np.ndarray
     errors: np.ndarray
@@ -30,9 +30,9 @@ class Spots(NamedTuple):
     evidence: np.ndarray
     """The log likelihood ratio of each piece."""
     places: np.ndarray
-    """The mean position [pieces, frames, 2], NaN after a piece's end."""
+    """The mean position [pieces, frames, axes], NaN after a piece's end."""
     residuals: np.ndarray
-    """Patches [pieces, frames, rows, columns] less the fitted `signals`."""
+    """Patches [pieces, frames, ...] less the fitted `signals`."""
     signals: np.ndarray
 
 
@@ -50,7 +50,7 @@ def measure_spots(
     """
     patches = patches_along(frames, paths, width, separate)
     sums = _sums(patches, width)
-    middle = (..., SIDE // 2, SIDE // 2)
+    middle = (..., *[SIDE // 2] * len(width))
     amplitudes = sums[0][middle].sum(axis=1) / (sums[1][middle].sum(axis=1) + _TINY)
     for turn in range(4):
         ratios = _ratios(sums, amplitudes)
@@ -60,13 +60,14 @@ def measure_spots(
         if not known_width and turn < 3:
             width = _best_width(patches, weights, width, turn == 2)
             sums = _sums(patches, width)
-        match, energy = ((weights * part).sum(axis=(1, 2, 3)) + _TINY for part in sums)
+        match, energy = (_of_piece(weights * part) + _TINY for part in sums)
         energy = np.maximum(energy, 1e-3)
         amplitudes = np.maximum(match / energy, 0)
-    marginals = np.stack([weights.sum(axis=3), weights.sum(axis=2)], axis=2)
+    space = range(2, weights.ndim)
+    marginals = np.stack([weights.sum(tuple(set(space) - {axis})) for axis in space], axis=2)
     places = (marginals * patches.nodes).sum(axis=3) * patches.pitch
-    rows, columns = np.einsum("ntag,ntagc->antc", marginals, _profiles(patches, width))
-    signals = amplitudes[:, None, None, None] * rows[..., :, None] * columns[..., None, :]
+    profiles = np.einsum("ntag,ntagc->ntac", marginals, _profiles(patches, width))
+    signals = (amplitudes * outer(profiles).T).T
     return Spots(
         width,
         step,
@@ -80,6 +81,18 @@ def measure_spots(
     )
 
 
+def _of_piece(values: np.ndarray) -> np.ndarray:
+    return values.reshape(len(values), -1).sum(axis=1)
+
+
+def _along_axes(matrices: np.ndarray, array: np.ndarray) -> np.ndarray:
+    """Apply matrices [..., axes, to, from] along the last axes of [..., from, from, ...]."""
+    *lead, rank, rows, columns = matrices.shape
+    for axis in range(rank):
+        array = array.reshape(*lead, columns, -1).mT @ matrices[..., axis, :, :].mT
+    return array.reshape(*lead, *[rows] * rank)
+
+
 def _profiles(patches: Patches, width: np.ndarray) -> np.ndarray:
     exponent = patches.offsets**2 * (-0.5 / width**2).astype(np.float32)[:, None, None]
     return np.exp(np.maximum(exponent, -15))  # Subnormal products are slow.
@@ -91,12 +104,12 @@ def _sums(patches: Patches, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     Each patch may stand on a pedestal, such as its neighbours' skirts, which is integrated out.
     """
     profiles = _profiles(patches, width)
-    rows, columns = profiles[:, :, 0], profiles[:, :, 1].swapaxes(2, 3)
-    cells, total = (part.sum(axis=(2, 3), keepdims=True) for part in (patches.seen, patches.values))
-    area, stiffness = rows @ patches.seen @ columns, cells + 1 / patches.pedestal**2
+    space = tuple(range(2, patches.values.ndim))
+    cells, total = (part.sum(space, keepdims=True) for part in (patches.seen, patches.values))
+    area, stiffness = _along_axes(profiles, patches.seen), cells + 1 / patches.pedestal**2
     return (
-        rows @ patches.values @ columns - area * (total / stiffness),
-        rows**2 @ patches.seen @ columns**2 - area**2 / stiffness,
+        _along_axes(profiles, patches.values) - area * (total / stiffness),
+        _along_axes(profiles**2, patches.seen) - area**2 / stiffness,
     )
 
 
@@ -104,14 +117,14 @@ def _ratios(
     sums: tuple[np.ndarray, np.ndarray], amplitudes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The likelihood ratio at each node over the frame's best, and the logs of those, summed."""
-    peak = amplitudes[:, None, None, None].astype(float)
+    peak = amplitudes.reshape(-1, *[1] * (sums[0].ndim - 1)).astype(float)
     exponent = peak * sums[0] - peak**2 / 2 * sums[1]
-    best = exponent.max(axis=(2, 3), keepdims=True)
-    return np.exp(np.maximum(exponent - best, -60)), best.sum(axis=(1, 2, 3))
+    best = exponent.max(tuple(range(2, exponent.ndim)), keepdims=True)
+    return np.exp(np.maximum(exponent - best, -60)), _of_piece(best)
 
 
 def _moves(patches: Patches, step: float) -> np.ndarray:
-    """The chance of each move along each axis [pieces, frames - 1, 2, to, from]."""
+    """The chance of each move along each axis [pieces, frames - 1, axes, to, from]."""
     shifts = np.diff(patches.nodes[..., 0], axis=1)
     most = np.abs(shifts).max()
     jumps = np.arange(-most, most + 1)[:, None, None] + np.subtract.outer(*[np.arange(SIDE)] * 2)
@@ -125,13 +138,13 @@ def _forward(
     patches: Patches, ratios: np.ndarray, moves: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     filtered, evidence = np.empty_like(ratios), np.zeros(len(ratios))
-    belief = np.full_like(ratios[:, 0], patches.pitch**2)
+    belief = np.full_like(ratios[:, 0], patches.pitch ** (ratios.ndim - 2))
     for frame in range(LENGTH):
         if frame:
-            belief = moves[:, frame - 1, 0] @ belief @ moves[:, frame - 1, 1].swapaxes(1, 2)
+            belief = _along_axes(moves[:, frame - 1], belief)
         belief = belief * ratios[:, frame]
-        total = belief.sum(axis=(1, 2))
-        filtered[:, frame] = belief = belief / total[:, None, None]
+        total = _of_piece(belief)
+        filtered[:, frame] = belief = (belief.T / total).T
         evidence += np.log(total) * patches.real[:, frame]
     return filtered, evidence
 
@@ -142,12 +155,12 @@ def _posterior(patches: Patches, ratios: np.ndarray, step: float) -> tuple[np.nd
     later = np.ones_like(ratios[:, 0])
     for frame in range(LENGTH - 2, -1, -1):
         later = later * ratios[:, frame + 1]
-        later = moves[:, frame, 0].swapaxes(1, 2) @ later @ moves[:, frame, 1]
-        later /= later.max(axis=(1, 2), keepdims=True)
+        later = _along_axes(moves[:, frame].mT, later)
+        later /= later.max(tuple(range(1, later.ndim)), keepdims=True)
         later[~patches.real[:, frame + 1]] = 1
         weights[:, frame] *= later
-    weights /= weights.sum(axis=(2, 3), keepdims=True)
-    return weights * patches.real[..., None, None], evidence
+    weights /= weights.sum(tuple(range(2, weights.ndim)), keepdims=True)
+    return (weights.T * patches.real.T).T, evidence
 
 
 def _best_step(patches: Patches, ratios: np.ndarray, step: float) -> float:
@@ -164,22 +177,22 @@ def _best_width(
     """The median of the pieces' widths, since neighbours and blurred spots widen some of them."""
 
     def fit(trial: np.ndarray) -> np.ndarray:
-        match, energy = ((weights * part).sum(axis=(1, 2, 3)) for part in _sums(patches, trial))
+        match, energy = (_of_piece(weights * part) for part in _sums(patches, trial))
         return np.maximum(match, _TINY) / np.sqrt(np.maximum(energy, 1e-3))
 
     present = fit(width)
 
-    def factor(axes: tuple[int, int]) -> float:
-        low, high = (np.log(fit(width * np.exp(step * np.array(axes)))) for step in (-0.2, 0.2))
+    def factor(axes: np.ndarray) -> float:
+        low, high = (np.log(fit(width * np.exp(step * axes))) for step in (-0.2, 0.2))
         bend = np.maximum((2 * np.log(present) - low - high) / 0.04, sum(axes) / 6)
         return math.exp(np.clip(weighted_median((high - low) / 0.4 / bend, present**2), -0.4, 0.4))
 
     if apart:
-        both = width * np.array([factor((1, 0)), factor((0, 1))])
+        both = width * np.array(list(map(factor, np.eye(len(width)))))
         if both.max() > 1.2 * both.min():
             return np.maximum(both, 0.5)
-        return np.full(2, max(math.sqrt(both.prod()), 0.5))
-    return np.maximum(width * factor((1, 1)), 0.5)
+        return np.full(len(width), max(both.prod() ** (1 / len(width)), 0.5))
+    return np.maximum(width * factor(np.ones(len(width))), 0.5)
 
 
 def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:

@@ -76,14 +76,15 @@ def _symmetric(best: _Guess, guesses: list[_Guess]) -> bool:
 
 
 def _round(width: np.ndarray) -> float:
-    return max(math.sqrt(width.prod()), 0.6)
+    return max(float(width.prod() ** (1 / len(width))), 0.6)
 
 
 def _guess(
     width: float, filtered: Matched, sign: int, step: float, strength: float, trials: int = 1
 ) -> _Guess:
     """The paths that chance does not explain, as judged by some `trials` on scrambled frames."""
-    start, move = math.log(filtered.scores.size), 0.5 + math.log(1 + (2 * step / width) ** 2)
+    start = math.log(filtered.scores.size)
+    move = (filtered.scores.ndim - 1) / 2 * (0.5 + math.log(1 + (2 * step / width) ** 2))
 
     def search(scores: Matched) -> tuple[list[Path], np.ndarray]:
         paths = find_paths(scores, sign, step, strength)
@@ -112,7 +113,7 @@ def _measured(
 ) -> Survey | None:
     """Measure the spots, look again with what that shows, and measure those that are certain."""
     sign, step, paths = guess.sign, guess.step, guess.paths
-    width = np.full(2, guess.width) if known is None else known
+    width = np.full(paths[0].places.shape[1], guess.width) if known is None else known
     for turn in range(3):
         frames = level(float(width.max()), sign)
         # A wider search would merge neighbours, which would widen the next one.
@@ -149,7 +150,7 @@ def _evidence(paths: list[Path], spots: Spots) -> np.ndarray:
     """Each path's log likelihood ratio, or NaN if no piece of it was measured."""
     lengths = np.isfinite(spots.places[..., 0]).sum(axis=1)
     # Each piece was free to choose its start and its amplitude.
-    freedom = 1 + math.log(2 * math.pi * spots.width.prod())
+    freedom = 1 + float(np.log(math.sqrt(2 * math.pi) * spots.width).sum())
     total, measured = (
         np.bincount(spots.owners, part, len(paths)) for part in (spots.evidence - freedom, lengths)
     )

@@ -30,9 +30,13 @@ def run(arguments: argparse.Namespace) -> None:
     check_outputs(map(str, paths.values()), inputs)
     changes = dict(map(parse_change, arguments.set))
     model = load_model(arguments.config, changes) if arguments.config else None
-    known = Known(changes).model if model is None else checked(model)
+    given = Known(changes) if model is None else None
+    known = checked(model) if given is None else given.model  # type: ignore[arg-type]
     recording = recording_for(
-        known, arguments.input, ranked=model is not None, **reading_options(arguments)
+        known,
+        arguments.input,
+        ranked=given is None or given.rank is not None,
+        **reading_options(arguments),
     )
     others = _other_sensors(arguments, changes)
     configure(all_cores=recording.runs is not None)

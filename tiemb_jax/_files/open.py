@@ -24,7 +24,7 @@ from tiemb_jax._files.stored import (
     stacked,
     whole,
 )
-from tiemb_jax._files.times import given_times, stored_times
+from tiemb_jax._files.times import epoch_of, given_times, stored_times
 from tiemb_jax._files.values import is_numeric, plan_conversion
 
 _READ_AHEAD_BYTES = 2**25
@@ -108,6 +108,8 @@ def open_recording(
         repeatable=not stored.once,
         times=stamps,
         notes=(*stored.notes, *notes, *value_notes, *time_notes),
+        letters="".join(x for x in "ZYXSV" if x in letters.replace("F", "YX")),
+        epoch=epoch_of(times),
     )
 
 

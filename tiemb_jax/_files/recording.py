@@ -29,6 +29,10 @@ class Recording:
     """The time of each frame, where the file gives it."""
     notes: tuple[str, ...] = ()
     """What was assumed in reading it, as sentences for the user."""
+    letters: str = ""
+    """The axes of a frame, as `--axes` names them."""
+    epoch: float = 0.0
+    """What must be added to `times` to compare them with another recording's."""
 
 
 def regrouped(frames: Iterable[np.ndarray], count: int) -> Iterator[np.ndarray]:

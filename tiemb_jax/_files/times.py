@@ -55,6 +55,16 @@ def stored_times(stored: Stored, frames: int | None) -> tuple[np.ndarray | None,
     ]
 
 
+def epoch_of(times: Any) -> float:
+    """The seconds of the first of some NumPy dates or spans, from which `given_times` counts."""
+    if times is None or isinstance(times, str | os.PathLike):
+        return 0.0
+    first = np.asarray(times)[0]
+    if first.dtype.kind not in "mM":
+        return 0.0
+    return float((first - np.zeros((), first.dtype)) / np.timedelta64(1, "s"))
+
+
 def _seconds(times: Any) -> np.ndarray:
     try:
         stamps = np.asarray(times)

@@ -84,7 +84,7 @@ def safe_sqrt(value: Array) -> Array:
 
 
 def separable_term(array: Array) -> tuple[list[Array], Array]:
-    """A vector for each axis whose outer product is about the nearest to an array, and that product."""
+    """A vector for each axis whose outer product is nearest to an array, and that product."""
     axes = range(array.ndim)
 
     def along(axis: int, vector: Array) -> Array:

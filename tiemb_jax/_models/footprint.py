@@ -124,7 +124,7 @@ def place_of(model: Model, footprint: Footprint, values: Array) -> Array:
 
 
 def energy_by_axis(footprint: Footprint, image: Array) -> list[Array]:
-    """For each axis of the frame, the squares of an image over its peak, summed along the others."""
+    """For each axis, the squares of an image over its peak, summed along the others."""
     peak = jax.lax.stop_gradient(jnp.abs(image).max())
     energy, axes = (image / jnp.where(peak > 1e-30, peak, jnp.inf)) ** 2, range(image.ndim)
     return [energy.sum([a for a in axes if a != axis]) for axis in range(len(footprint.shape))]

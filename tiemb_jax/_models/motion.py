@@ -66,7 +66,7 @@ class ConstantVelocity(_Matrices):
 
 @part
 class Brownian(_Matrices):
-    """A random walk whose variance grows by `intensity` in unit time: one number, or one an axis."""
+    """A random walk whose variance grows by `intensity` in unit time, on all axes or on each."""
 
     intensity: Numbers = number(NOT_NEGATIVE, ranks=(0, 1))
     period: Numbers = number(POSITIVE, 1.0)

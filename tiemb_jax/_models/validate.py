@@ -281,11 +281,8 @@ def _check_per_frame(model: Model) -> None:
     plain = dataclasses.replace(model, per_frame=None)
     leaves = {dotted(path): (path, leaf) for path, leaf in jax.tree.leaves_with_path(plain)}
     for key, series in model.per_frame.items():
-        if (
-            path_of(key) not in leaves
-            or key.startswith(("score.", "background."))
-            and key != "background.level"
-        ):
+        outside = key.startswith(("score.", "background.")) and key != "background.level"
+        if outside or path_of(key) not in leaves:
             advice = suggestion(key, leaves)
             raise InputError(
                 f"per_frame names '{key}', which is no number that this model sets. {advice}"

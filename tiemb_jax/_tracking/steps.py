@@ -17,7 +17,7 @@ _NEWTON_STEPS = 3
 
 
 class Linearised(NamedTuple):
-    """For each of some Gaussians: its mean after a step, F and Q. Those may have one row for all."""
+    """The mean of each of some Gaussians after a step, and F and Q, for each or for all."""
 
     mean: np.ndarray
     transition: np.ndarray

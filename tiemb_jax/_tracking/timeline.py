@@ -129,7 +129,9 @@ def _times_of(recordings: Sequence[Recording]) -> list[np.ndarray]:
                 "other sensors'. Give every sensor its times, on one clock."
             )
         times.append(
-            np.arange(float(recording.frames or 0)) if recording.times is None else recording.times
+            np.arange(float(recording.frames or 0))
+            if recording.times is None
+            else recording.times + (recording.epoch - recordings[0].epoch)
         )
     if not timed and len({len(own) for own in times}) > 1:
         raise InputError(

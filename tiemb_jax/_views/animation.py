@@ -12,11 +12,11 @@ from matplotlib.axes import Axes
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.selection import checked_table, in_run, states_of
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model
+from tiemb_jax._models.validate import checked
 from tiemb_jax._tracking.frames import recording_for
 from tiemb_jax._tracking.guards import check_count
-from tiemb_jax._views.plots import axes_or_new, draw_frame, draw_tracks
+from tiemb_jax._views.plots import axes_or_new, draw_frame, draw_tracks, flat_picture, geometry_of
 
 _SAMPLED_FRAMES = 8
 
@@ -41,12 +41,13 @@ def animate_tracks(
         raise InputError(f"fps must be a positive number of frames per second, not {fps}.")
     states = states_of(in_run(checked_table(tracks), None))
     true_states = None if truth is None else states_of(in_run(checked_table(truth), None))
+    model = None if model is None else checked(model)
     recording = recording_for(model, frames)
     if (recording.runs or 1) > 1:
         raise InputError(f"{recording.name} has {recording.runs} runs. Give the frames of one.")
     if not recording.repeatable:
         held = np.concatenate(list(recording.chunks(0, 0, 64)))
-        recording = recording_for(model, held, axes="TYX" if held.ndim == 3 else "TS")
+        recording = recording_for(model, held, axes=f"T{recording.letters}")
     count = recording.frames or sum(map(len, recording.chunks(0, 0, 8)))
 
     def numbered() -> Generator[tuple[int, np.ndarray], None, None]:
@@ -55,7 +56,7 @@ def animate_tracks(
     spread = np.unique(np.linspace(0, count - 1, _SAMPLED_FRAMES, dtype=int)).tolist()
     sample = np.concatenate([next(recording.chunks(0, number, 1)) for number in spread])
     axes = axes_or_new(ax)
-    shown = draw_frame(axes, sample[0], Grid() if model is None else model.geometry)
+    shown = draw_frame(axes, sample[0], geometry_of(model, states, sample.ndim - 1))
     assert shown is not None
     if (seen := sample[np.isfinite(sample)]).size:
         low, high = np.percentile(seen, [0.1, 99.9])
@@ -68,7 +69,7 @@ def animate_tracks(
         number, frame = item
         for artist in artists:
             artist.remove()
-        shown.set_array(frame)
+        shown.set_array(flat_picture(frame) if axes.images else frame.ravel())
         artists[:] = draw_tracks(axes, states, true_states, number, trail)
         axes.set_title(f"Frame {number}")
         return artists

@@ -9,11 +9,12 @@ from matplotlib.collections import EllipseCollection, LineCollection
 from numpy.typing import ArrayLike
 
 from tiemb_jax._errors import InputError
-from tiemb_jax._files.selection import edges_of, states_of
+from tiemb_jax._files.selection import axes_of, edges_of, states_of
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._models.geometry import Grid, Sensors
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.protocols import Geometry
+from tiemb_jax._models.validate import checked
 
 # The palette of Okabe and Ito, which is safe for colour blindness, less its black.
 COLOURS = ("#e69f00", "#56b4e9", "#009e73", "#d55e00", "#cc79a7", "#0072b2", "#f0e442")
@@ -34,12 +35,53 @@ def plot_tracks(
 
     With `at`, the number of a frame, it draws the tracks that are in that frame, up to there, each
     with the ellipse that holds its position with a probability of 95%.
+
+    A volume is projected along z. With the model of a profile, `frame` may be all the frames, and
+    time then runs down the picture.
     """
     states, true_states = states_of(tracks), None if truth is None else states_of(truth)
     ax = axes_or_new(ax)
-    draw_frame(ax, frame, Grid() if model is None else model.geometry)
+    rank = np.ndim(np.asarray(frame))
+    geometry = geometry_of(model, states, rank)
+    if isinstance(geometry, Grid) and geometry.rank == 1 and rank == 2:
+        draw_frame(
+            ax,
+            frame,
+            Grid(
+                spacing=np.append(geometry.spacing, 1),
+                first_centre=np.append(geometry.first_centre, 0),
+            ),
+        )
+        ax.set(ylabel="frame", aspect="auto")
+        states, true_states = (
+            _in_time(states),
+            None if true_states is None else _in_time(true_states),
+        )
+    else:
+        draw_frame(ax, frame, geometry)
     draw_tracks(ax, states, true_states, at)
     return ax
+
+
+def _in_time(states: Tracks) -> Tracks:
+    return Tracks(states.to_dict() | {"y": states["frame"]})
+
+
+def geometry_of(model: Model | None, states: Tracks, rank: int) -> Geometry:
+    """The model's geometry, or else pixels: along `rank` axes if the states have as many."""
+    if model is not None:
+        return checked(model).geometry
+    return pixels(rank if rank == len(axes_of(states)) else 2)
+
+
+def pixels(rank: int) -> Grid:
+    """A grid whose units are its cells."""
+    return Grid(spacing=np.ones(rank), first_centre=np.zeros(rank))
+
+
+def flat_picture(values: np.ndarray) -> np.ndarray:
+    """A profile as one row, or a volume as its brightest values along z."""
+    return np.fmax.reduce(values, axis=0) if values.ndim == 3 else np.atleast_2d(values)
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -59,14 +101,18 @@ def draw_frame(ax: Axes, frame: ArrayLike | None, geometry: Geometry) -> ScalarM
         return _draw_sensors(ax, values, sensor_places(geometry))
     if values is None:
         return None
-    if values.ndim != 2:
+    if values.ndim != geometry.rank:
         raise InputError(
-            f"Give one frame of rows × columns, not an array of shape {values.shape}. "
+            f"Give one frame of {' × '.join(('slices', 'rows', 'columns')[-geometry.rank :])}, not an array of shape {values.shape}. "
             "For listed sensors, give the model too."
         )
     if geometry.shape not in (None, values.shape):
         raise InputError(f"The frame has shape {values.shape}, but the model's {geometry.shape}.")
-    return ax.imshow(values, cmap="gray", extent=extent_of(geometry, values.shape))
+    if not isinstance(geometry, Grid):
+        x, y, *_ = (*np.broadcast_arrays(*geometry.coordinates(values.shape)), 0 * values)
+        return ax.scatter(x, y, c=values, cmap="gray", s=12, lw=0, plotnonfinite=True)
+    extent, aspect = extent_of(geometry, values.shape), "auto" if values.ndim == 1 else "equal"
+    return ax.imshow(flat_picture(values), cmap="gray", extent=extent, aspect=aspect)  # type: ignore[arg-type]
 
 
 def _draw_sensors(ax: Axes, values: np.ndarray | None, places: np.ndarray) -> ScalarMappable | None:
@@ -161,6 +207,6 @@ def sensor_places(sensors: Sensors) -> np.ndarray:
 
 def extent_of(grid: Grid, shape: tuple[int, ...]) -> Any:
     """The left, right, bottom and top edges of a frame that is shown with its first row on top."""
-    spacing = np.asarray(grid.spacing, np.float64)
-    left, top = np.asarray(grid.first_centre) - spacing / 2
-    return left, left + spacing[0] * shape[1], top + spacing[1] * shape[0], top
+    spacing, first = (np.append(grid.spacing, 1.0)[:2], np.append(grid.first_centre, 0.0)[:2])
+    (left, top), (rows, columns) = first - spacing / 2, (1, *shape)[-2:]
+    return left, left + spacing[0] * columns, top + spacing[1] * rows, top

@@ -24,7 +24,7 @@ LATTICE_DEVIATIONS = 3.0
 def lattice_births(
     model: Model, plan: Plan, frame: Array, expected: Array, totals: Hidden, most: int
 ) -> tuple[Births, Array]:
-    """The single best point, since lesser peaks may be its echoes, and whether the search failed."""
+    """The best point alone, as lesser peaks may be its echoes, and whether the search failed."""
     means, variance, shares = _lattice(model, plan)
     footprint = plan.footprint
     # A signal that has to be found on the whole frame gains nothing from a window.

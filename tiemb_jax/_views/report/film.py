@@ -11,7 +11,7 @@ from tqdm import tqdm
 from tiemb_jax._errors import InputError
 from tiemb_jax._scene.level import levelled
 from tiemb_jax._tracking.engine import frames_per_chunk
-from tiemb_jax._views.report.pictures import merged, picture
+from tiemb_jax._views.report.pictures import merged, picture, projected, summed
 from tiemb_jax._views.report.residual import Residual
 from tiemb_jax._views.report.subject import Subject
 
@@ -101,10 +101,12 @@ def _still(
 ) -> dict[str, Any]:
     shape = sensor_shape(subject)
 
+    sign = getattr(subject.model and subject.model.signal, "sign", 1)
+
     def shown(values: np.ndarray, power: float) -> dict[str, Any]:
         values = values.reshape(*shape, -1)[..., 0]
         if len(shape) == 3:
-            values = values.max(0)
+            values = projected(values, sign) if power == 1 else summed(values)
         return picture(merged(values, side, power))
 
     still = {"number": number, "frame": shown(frame, 1)}

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._models.geometry import Grid
-from tiemb_jax._views.plots import extent_of, points_of, sensor_places
+from tiemb_jax._models.geometry import Grid, Sensors
+from tiemb_jax._views.plots import extent_of, pixels, points_of, sensor_places
 from tiemb_jax._views.report.film import sensor_shape
 from tiemb_jax._views.report.pictures import packed
 from tiemb_jax._views.report.subject import Subject
@@ -17,18 +17,27 @@ def layout_of(
 ) -> dict[str, Any]:
     """The `kind` of picture, and its `box` (left, right, bottom, top) relative to an `origin`."""
     shape = sensor_shape(subject)
-    geometry = Grid() if subject.model is None else subject.model.geometry
+    gridded = len(shape) > 1 or subject.recording.letters == "X"
+    geometry = pixels(len(shape)) if subject.model is None else subject.model.geometry
     layout: dict[str, Any]
-    if isinstance(geometry, Grid) and len(shape) == 2:
+    if isinstance(geometry, Grid) and (gridded or subject.model is not None):
         box = np.array(extent_of(geometry, shape))
         origin = box[[0, 3]]
-        cell = [side * float(spacing) for spacing in geometry.spacing]
-        layout = {"kind": "grid", "cell": cell, "columns": -(-shape[1] // side)}
+        cell = [side * float(spacing) for spacing in (*geometry.spacing, 1)[:2]]
+        layout = {"kind": "grid", "cell": cell, "columns": -(-shape[-1] // side)}
+        if len(shape) == 3:
+            notes.append(
+                "The volume is projected along z: the frame by its most extreme value, and the "
+                "residual by its sum."
+            )
         _note_outside(points_of(sets["tracks"]), box, notes)
-    elif isinstance(geometry, Grid):
+    elif not isinstance(geometry, Sensors):
         box = _around(np.concatenate([points_of(states) for states in sets.values()]))
         origin, layout = box[[0, 3]], {"kind": "unplaced"}
-        notes.append("Only a model (-c) says where the sensors are, so they are shown in order.")
+        notes.append(
+            "Only a model (-c) with [grid] or [sensors] says where the sensors are, "
+            "so they are shown in order."
+        )
     else:
         places = sensor_places(geometry)
         box = _around(np.concatenate([places.reshape(-1, 2), *map(points_of, sets.values())]))

@@ -69,3 +69,14 @@ def _sums(image: np.ndarray, side: int) -> np.ndarray:
             sums[: len(rows)] += rows
         image = sums.T
     return image
+
+
+def projected(volume: np.ndarray, sign: int) -> np.ndarray:
+    """The brightest value along z or, for dark targets (`sign` -1), the darkest."""
+    return (np.fmax if sign > 0 else np.fmin).reduce(volume, axis=0)
+
+
+def summed(volume: np.ndarray) -> np.ndarray:
+    """The sum along z, scaled so that independent noise keeps its variance."""
+    with np.errstate(invalid="ignore"):
+        return np.nansum(volume, axis=0) / np.isfinite(volume).sum(axis=0) ** 0.5

@@ -6,6 +6,7 @@ const GREYS = [[0, 0, 0], [255, 255, 255]];
 const BLUE_TO_RED = [[20, 70, 150], [125, 175, 215], [247, 247, 247], [240, 150, 115], [165, 15, 40]];
 const GROUND = "#262c35";
 const NO_VALUE = { frame: [70, 45, 100], residual: [150, 150, 150] };
+const PROFILE = layout.kind === "grid" && layout.shape.length === 1;
 const buffer = element("canvas");
 
 function scaleOf(name) {
@@ -77,7 +78,7 @@ function drawAxes(pen, view) {
     pen.fillText(x, view.x(x - ox), view.top + view.height + 6);
   }
   Object.assign(pen, { textAlign: "right", textBaseline: "middle" });
-  for (const y of ticks(y0 + oy, y1 + oy, view.height / 60)) {
+  for (const y of PROFILE ? [] : ticks(y0 + oy, y1 + oy, view.height / 60)) {
     pen.fillRect(view.left - 3, view.y(y - oy) - 0.5, 3, 1);
     pen.fillText(y, view.left - 6, view.y(y - oy), view.left - 7);
   }
@@ -94,6 +95,19 @@ function drawGrid(pen, view, name) {
   const [across, down] = [layout.cell[0] * view.kx, layout.cell[1] * view.ky];
   pen.imageSmoothingEnabled = across * devicePixelRatio < 1.5;
   pen.drawImage(buffer, view.x(0), view.y(0), columns * across, rows * down);
+  if (PROFILE) drawCurve(pen, view, name);
+}
+
+// A profile is one row of cells, so its values are also drawn as heights.
+function drawCurve(pen, view, name) {
+  const { low, high } = scaleOf(name);
+  Object.assign(pen, { strokeStyle: name === "frame" ? "#f0e442" : "#262c35", lineWidth: 1 });
+  pen.beginPath();
+  state.cells[name].forEach((byte, i) => {
+    const share = clamp((valueOf(name, byte) - low) / (high - low), 0, 1);
+    if (byte !== MISSING) pen.lineTo(view.x((i + 0.5) * layout.cell[0]), view.top + view.height * (1 - share));
+  });
+  pen.stroke();
 }
 
 const sensorRadius = (view) => clamp(0.3 * Math.sqrt((view.width * view.height) / layout.shape[0]), 2, 13);

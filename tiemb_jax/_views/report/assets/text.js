@@ -3,7 +3,7 @@
 const MOST_LISTED = 300;
 
 function writeHeader() {
-  const size = layout.kind === "grid" ? `${layout.shape[1]} × ${layout.shape[0]} cells` : `${whole(layout.shape[0])} sensors`;
+  const size = layout.kind === "grid" ? `${[...layout.shape].reverse().join(" × ")} cells` : `${whole(layout.shape[0])} sensors`;
   const files = Object.entries(data.files).map(([role, name]) => `${role}: ${name}`);
   byId("files").textContent = [size, ...files].join("  ·  ");
   const figures = { Frames: whole(STOP - START), Tracks: whole(data.totals.tracks) };
