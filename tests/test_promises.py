@@ -18,7 +18,11 @@ from tiemb_jax._cli.arguments import COMMANDS
 from tiemb_jax._cli.main import main
 
 STORED = Path(__file__).parent / "stored"
-PINNED = json.loads((STORED / "surface.json").read_text(encoding="utf-8"))
+# Each release adds a file with what it added or extended.
+SURFACES = [
+    json.loads(path.read_text(encoding="utf-8")) for path in sorted(STORED.glob("surface*.json"))
+]
+PINNED = [(name, words) for pinned in SURFACES for name, words in pinned.items()]
 
 
 def parameters(function):
@@ -36,7 +40,16 @@ def surface():
         value = getattr(tj, name)
         raised = inspect.isclass(value) and issubclass(value, Exception)
         found[name] = [] if raised or value is tj.State else parameters(value)
-    for kind in (tj.Tracks, tj.Score, tj.Fit):
+    for kind in (
+        tj.Tracks,
+        tj.Score,
+        tj.Fit,
+        tj.Geometry,
+        tj.Signal,
+        tj.Noise,
+        tj.Motion,
+        tj.Birth,
+    ):
         for name, member in vars(kind).items():
             if not name.startswith("_") and (callable(member) or isinstance(member, property)):
                 found[f"{kind.__name__}.{name}"] = parameters(getattr(member, "fget", member))
@@ -51,9 +64,9 @@ def surface():
     return found
 
 
-@pytest.mark.parametrize("name", PINNED)
-def test_a_call_that_worked_still_does(name):
-    old, new = PINNED[name], surface()[name]
+@pytest.mark.parametrize(("name", "old"), PINNED, ids=[name for name, _ in PINNED])
+def test_a_call_that_worked_still_does(name, old):
+    new = surface()[name]
     placed = [word.rstrip("=") for word in old if not word.startswith("*")]
     assert [word.rstrip("=") for word in new[: len(placed)]] == placed
     assert all(word in new or f"{word}=" in new for word in old)
@@ -61,7 +74,7 @@ def test_a_call_that_worked_still_does(name):
 
 
 def test_every_public_name_is_pinned_and_documented():
-    assert set(surface()) == set(PINNED)
+    assert set(surface()) == {name for name, _ in PINNED}
     page = (STORED.parents[1] / "docs" / "python.md").read_text(encoding="utf-8")
     assert set(tj.__all__) <= set(re.findall(r"`(\w+)`", page))
 
@@ -102,3 +115,37 @@ def test_the_finished_runs_of_a_study_of_format_1_are_used(stored):
     score = tj.montecarlo(tj.load_model("model-1.toml"), runs=2, steps=10, checkpoint="study-1")
     assert score.total == pytest.approx(2 * costs.sum(axis=2).mean() ** 0.5)
     assert score.total > 0
+
+
+PARTICLES = [
+    "filter.method=gpp-mb",
+    "filter.particles=50",
+    "birth.components=[{probability=0.01,mean=[12,8],variance=[40,20]}]",
+]
+
+
+@pytest.mark.parametrize(
+    ("folder", "changes", "tables"),
+    [
+        ("checkpoint-1-online", ["filter.smooth=false"], ["--online", "online.csv"]),
+        ("checkpoint-1-particles", PARTICLES, []),
+        ("checkpoint-2", [], []),
+    ],
+)
+def test_every_kind_of_job_resumes_to_the_table_that_its_release_gave(
+    stored, capsys, folder, changes, tables
+):
+    line = f"track frames.npy -c model-1.toml -o tracks.csv --checkpoint {folder}".split()
+    assert main([*line, *(word for change in changes for word in ("--set", change)), *tables]) == 0
+    assert "Resuming after 128 frames" in capsys.readouterr().err
+    expected, tracks = tj.load_tracks(f"{folder}.csv"), tj.load_tracks("tracks.csv")
+    assert tracks.columns[: len(expected.columns)] == expected.columns
+    assert expected["frame"].max() > 140
+    assert tj.score(expected, tracks, cutoff=1).total ** 2 / len(expected) < 0.05
+
+
+def test_a_model_file_with_a_table_and_a_series_opens_whole():
+    model = tj.load_model(STORED / "model-1-volume.toml")
+    assert (model.geometry.wrap, model.signal.table.shape) == ((True, False, False), (3, 3, 3))
+    assert model.motion.intensity.tolist() == [0.2, 0.2, 0.05]
+    assert model.per_frame["noise.sigma"].tolist() == [1, 2, 1.5]

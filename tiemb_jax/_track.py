@@ -10,6 +10,7 @@ import numpy as np
 from tiemb_jax._calibration.estimate import NothingFound, estimate_model
 from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.recording import Recording, regrouped
+from tiemb_jax._files.text import PathLike
 from tiemb_jax._files.tracks import Tracks, in_order, joined
 from tiemb_jax._models.fields import check_choice
 from tiemb_jax._models.model import Model
@@ -19,6 +20,7 @@ from tiemb_jax._tracking.frames import recording_for
 from tiemb_jax._tracking.job import Tracking
 from tiemb_jax._tracking.tables import TABLES
 from tiemb_jax._tracking.timeline import SharedTimeline, Timeline
+from tiemb_jax._tracking.to_files import resumable
 
 # How many frames, or else values, of an iterator are held back to estimate a model from.
 _HELD_FRAMES, _HELD_VALUES = 256, 1 << 26
@@ -31,6 +33,7 @@ def track(
     axes: str | None = None,
     table: str = "tracks",
     progress: bool = False,
+    checkpoint: PathLike | None = None,
 ) -> Tracks:
     """Find the targets in an array, an iterator of frames, a file or a folder.
 
@@ -41,6 +44,8 @@ def track(
 
     If several sensors see the same targets, give a list of their recordings and a list of their
     models. The table then has a frame for each moment at which any of them looked, and its `time`.
+
+    With `checkpoint`, the job is saved in that folder as it goes, and the same call resumes it.
     """
     check_choice("table", table, TABLES)
     timeline: Timeline
@@ -55,6 +60,8 @@ def track(
                 return no_rows(table, recording)
             given = checked(estimated)
         timeline = Timeline(given, recording)
+    if checkpoint is not None:
+        return resumable(timeline, table, checkpoint, progress)
     parts: list[Tracks] = []
     job = Tracking(timeline, {table: parts.append})
     for _ in job.run(progress):

@@ -64,7 +64,7 @@ def begin(model, run=0, shape=(7,)):
 
 
 def step(model, state, frame):
-    return jax.device_get(compiled(model, state, np.asarray(frame, model.filter.precision)))
+    return jax.device_get(compiled(model, state, np.asarray(frame, model.filter.precision), None))
 
 
 def spot(x):

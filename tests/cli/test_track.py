@@ -98,7 +98,7 @@ def test_one_scene_gives_the_same_tracks_in_every_form(tiemb):
 
 def test_the_table_has_the_documented_columns_and_leaves_nothing_else_behind(tiemb):
     assert tiemb(f"{TRACK} --online online.csv --ends ends.csv")[0] == 0
-    columns = "track,frame,x,y,sigma_x,sigma_y,existence,correlation"
+    columns = "track,frame,x,y,sigma_x,sigma_y,existence,correlation,observed"
     assert text().partition("\n")[0] == columns
     assert text("online.csv").partition("\n")[0] == f"at,{columns}"
     tracks, ends = tj.load_tracks("tracks.csv"), np.loadtxt("ends.csv", delimiter=",", skiprows=1)
@@ -184,7 +184,7 @@ def change_a_late_cell():
         (None, "--ends ends.csv", "different set of tables"),
         (lambda: Path("saved/state.npz").write_bytes(b"PK\3\4"), "", "is damaged"),
         (lambda: Path("saved/tracks.rows").write_text("track"), "", "has lost rows"),
-        (lambda: np.savez("saved/state.npz", header='{"format": 2}'), "", "has format 2"),
+        (lambda: np.savez("saved/state.npz", header='{"format": 3}'), "", "has format 3"),
     ],
 )
 def test_a_checkpoint_of_something_else_is_refused(tiemb, monkeypatch, change, flags, message):

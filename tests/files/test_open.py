@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from PIL import Image
 from scipy.io import savemat
 
+import tiemb_jax as tj
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.formats import raw
 from tiemb_jax._files.open import open_recording
@@ -155,8 +156,8 @@ def with_value(value):
         (SCENE, {"scale": "log"}, "--scale must be linear, power or db"),
         (SCENE * 1j, {"scale": "db"}, "complex amplitudes"),
         (SCENE, {"saturation": np.nan}, "--saturation must be a number"),
-        (SCENE, {"axes": "TYZ"}, "--axes TYZ must use each of these letters"),
-        (SCENE, {"axes": "TYS"}, "both Y and X"),
+        (SCENE, {"axes": "TYQ"}, "--axes TYQ must use each of these letters"),
+        (SCENE, {"axes": "TYS"}, "Y and X for an image"),
         (SCENE, {"axes": "RTYX"}, "names 4 axes, but the array has 3"),
         (iter(SCENE), {"axes": "YXT"}, "must begin with T"),
         (SCENE, {"array": "a"}, "Pass the array itself"),
@@ -238,6 +239,22 @@ def volumes(path):
     tifffile.imwrite(path, np.stack([BYTES] * 2), imagej=True, metadata={"axes": "TZYX"})
 
 
+def test_a_tiff_with_time_and_slices_is_a_volume_over_time(tmp_path):
+    volumes(tmp_path / "a.tif")
+    recording = tj.open_recording(tmp_path / "a.tif", saturation=np.inf)
+    np.testing.assert_array_equal(next(recording.chunks(0, 0, 9)), [BYTES] * 2)
+    with pytest.raises(tj.InputError, match=r"volume over time.*dimensions = 3.*--axes TRYX"):
+        tj.open_recording(tmp_path / "a.tif", rank=2)
+
+
+@pytest.mark.parametrize("axes", ["TX", "XT", "TZYX", "XYZT", "ZTYX"])
+def test_the_axes_of_profiles_and_volumes_may_come_in_any_order(axes):
+    usual = "TX" if len(axes) == 2 else "TZYX"
+    frames = np.random.default_rng(0).random((5, 6, 7, 8)[: len(axes)])
+    stored = frames.transpose([usual.index(letter) for letter in axes])
+    np.testing.assert_allclose(next(tj.open_recording(stored, axes=axes).chunks(0, 0, 9)), frames)
+
+
 ONE = (5, 6)
 BAD_FILES = [
     ("a.npy", lambda path: None, "does not exist"),
@@ -250,7 +267,6 @@ BAD_FILES = [
     ("a.mat", lambda path: savemat(path, {"a": "words"}), "no array of numbers"),
     ("a.npy", lambda path: np.save(path, np.ones((8, 8, 30))), "--axes, such as TYX .* or YXT"),
     ("a.mat", lambda path: savemat(path, {"a": np.ones((30, 8, 8))}), "Give --axes"),
-    ("a.tif", volumes, "both time and slices.*--axes TRYX"),
     ("a.npy", huge_npy, "its header claims 1000000 x"),
     ("a.png", huge_png, "over the limit"),
     ("a.tif", huge_tiff, "over the limit"),

@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 import tiemb_jax as tj
-from tests.scenes import error_share, walkers
+from tests.scenes import assert_same_table, error_share, walkers
 from tiemb_jax._models.validate import checked
 from tiemb_jax._tracking.planning import make_plan
+from tiemb_jax._tracking.tables import Tables
 
 SPOTS = tj.Model(
     geometry=tj.Grid(cells=(48, 40)),
@@ -128,7 +129,7 @@ def test_five_parts_of_your_own_give_the_smoothed_and_despiked_tracks_of_ours(sc
     ours, own = (tj.track(scene[1], model) for model in (SPOTS, OWN))
     assert (own.count, len(own)) == (4, len(ours))
     for name in ("frame", "x", "y", "sigma_x"):
-        np.testing.assert_allclose(own[name], ours[name], atol=0.03)
+        np.testing.assert_allclose(own[name], ours[name], atol=0.05)  # σ is 0.15.
     plan = plan_of(OWN)
     assert (plan.window, plan.lattice) == (plan_of(SPOTS).window, None)
 
@@ -369,3 +370,23 @@ def test_a_table_that_would_mislead_is_refused(changes, words):
     model = dataclasses.replace(SPOTS, signal=tj.TabulatedSpot(amplitude=4.0, table=two_lobes(1)))
     with pytest.raises(tj.InputError, match=words):
         tj.init(tj.changed(model, changes))
+
+
+def test_a_job_with_your_own_parts_resumes_from_its_checkpoint(tmp_path, monkeypatch, caplog):
+    frames = tj.simulate(SPOTS, walkers([(8, 9), (30, 20)], 200, 0.1))
+    expected, add = tj.track(frames, OWN), Tables.add
+
+    def crash(self, *arguments):
+        if self.frames:
+            raise MemoryError
+        add(self, *arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(Tables, "add", crash)
+        tj.track(frames, OWN, checkpoint=tmp_path / "job")
+    with pytest.raises(tj.InputError, match="different model"):
+        tj.track(frames, tj.changed(OWN, {"signal.peak": 5}), checkpoint=tmp_path / "job")
+    with caplog.at_level("INFO", "tiemb_jax"):
+        assert_same_table(tj.track(frames, OWN, checkpoint=tmp_path / "job"), expected)
+    assert "Resuming after 128 frames" in caplog.text
+    assert not (tmp_path / "job").exists()

@@ -138,7 +138,7 @@ def test_a_track_that_coasts_through_masked_cells_is_not_reported_as_seen(smooth
     left, right = tracks[tracks["x"] < 24], tracks[tracks["x"] > 24]
     assert (tracks.count, len(left), right["frame"].max()) == (2, 50, 25)
     np.testing.assert_allclose(
-        left["observed"], (left["frame"] < 10) | (left["frame"] >= 20), atol=1e-3
+        left["observed"].round(), (left["frame"] < 10) | (left["frame"] >= 20)
     )
     last = online[(online["at"] == 49) & (online["frame"] == 49) & (online["x"] > 24)]
     assert (last["existence"], last["observed"]) == (

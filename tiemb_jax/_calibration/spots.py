@@ -5,7 +5,7 @@ Here its position is a hidden Markov chain on a fine lattice, and is never chose
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -50,7 +50,7 @@ def measure_spots(
     """
     patches = patches_along(frames, paths, width, separate)
     sums = _sums(patches, width)
-    middle = (..., *[SIDE // 2] * len(width))
+    middle: Any = (..., *[SIDE // 2] * len(width))
     amplitudes = sums[0][middle].sum(axis=1) / (sums[1][middle].sum(axis=1) + _TINY)
     for turn in range(4):
         ratios = _ratios(sums, amplitudes)

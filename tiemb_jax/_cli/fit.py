@@ -25,7 +25,9 @@ def run(arguments: argparse.Namespace) -> None:
     changes, options = dict(map(parse_change, arguments.set)), reading_options(arguments)
     model = load_model(arguments.config, changes) if arguments.config else None
     truths = arguments.truth and [load_tracks(path) for path in arguments.truth]
-    recordings = [recording_for(model, path, **options) for path in arguments.inputs]
+    recordings = [
+        recording_for(model and checked(model), path, **options) for path in arguments.inputs
+    ]
     configure()
     model = estimate_model(recordings[0], changes) if model is None else model
     free = arguments.free and [key.strip() for keys in arguments.free for key in keys.split(",")]

@@ -8,6 +8,7 @@ from tiemb_jax._cli.runtime import configure
 from tiemb_jax._errors import log
 from tiemb_jax._files.model_file import load_model, parse_change
 from tiemb_jax._files.tables import load_tracks
+from tiemb_jax._models.validate import checked
 from tiemb_jax._tracking.frames import recording_for
 from tiemb_jax._views.report.page import write_page
 from tiemb_jax._views.report.subject import subject_of
@@ -25,7 +26,9 @@ def run(arguments: argparse.Namespace) -> None:
     model = load_model(config, changes) if config else None
     if config and not arguments.config:
         log.info(f"Using the model in {config}.")
-    recording = recording_for(model, arguments.input, **reading_options(arguments))
+    recording = recording_for(
+        model and checked(model), arguments.input, **reading_options(arguments)
+    )
     configure()
     subject = subject_of(
         recording, tracks, truth, model, changes, arguments.run, arguments.start, arguments.stop

@@ -1,6 +1,7 @@
 """`tiemb track`."""
 
 import argparse
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +26,12 @@ def run(arguments: argparse.Namespace) -> None:
     """Track the input, with the given model or one estimated from it."""
     named = {"tracks": arguments.output, "online": arguments.online, "ends": arguments.ends}
     paths = {name: Path(path) for name, path in named.items() if path is not None}
-    inputs = (arguments.input, arguments.config, arguments.times)
-    inputs += tuple(name for words in arguments.sensor for name in words)  # type: ignore[assignment]
+    inputs = (
+        arguments.input,
+        arguments.config,
+        arguments.times,
+        *itertools.chain(*arguments.sensor),
+    )
     check_outputs(map(str, paths.values()), inputs)
     changes = dict(map(parse_change, arguments.set))
     model = load_model(arguments.config, changes) if arguments.config else None

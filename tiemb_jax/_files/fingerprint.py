@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import math
 import types
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.text import PathLike
+from tiemb_jax._models.protocols import Birth, Geometry, Motion, Noise, Signal
 
 
 def fingerprint(value: Any) -> str:
@@ -40,6 +43,7 @@ def _pieces(value: Any, within: tuple[int, ...]) -> Iterator[bytes]:
         # Fields at their defaults are left out, so that a field added later changes no digest.
         fields = ((f, getattr(value, f.name)) for f in dataclasses.fields(value))
         parts = [type(value).__name__, *((f.name, v) for f, v in fields if not _is_default(f, v))]
+        parts += _own_code(type(value))
     elif isinstance(value, dict):
         parts = sorted(value.items(), key=lambda item: str(item[0]))
     elif isinstance(value, tuple | list):
@@ -64,6 +68,24 @@ def _pieces(value: Any, within: tuple[int, ...]) -> Iterator[bytes]:
         yield repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()
     else:
         yield str(getattr(value, "__name__", None) or repr(value)).encode()
+
+
+def _own_code(kind: type) -> list[Any]:
+    """The methods of a part of a model that a user wrote, since they decide its results."""
+    if not issubclass(kind, Geometry | Signal | Noise | Motion | Birth):
+        return []
+    own = (vars(base) for base in kind.__mro__ if not base.__module__.startswith("tiemb_jax."))
+    members = ((n, getattr(m, "fget", m)) for base in own for n, m in base.items() if n[:2] != "__")
+    return [(name, member.__code__) for name, member in members if hasattr(member, "__code__")]
+
+
+def recording_digest(recording: Recording) -> str:
+    """A digest of the values and times of a recording, which costs one pass over it."""
+    digest, size = hashlib.sha256(), max((1 << 20) // math.prod(recording.frame_shape), 1)
+    for run in range(recording.runs or 1):
+        for chunk in recording.chunks(run, 0, size):
+            digest.update(chunk.tobytes())
+    return fingerprint((digest.hexdigest(), recording.frame_shape, recording.runs, recording.times))
 
 
 def _is_default(field: dataclasses.Field[Any], value: Any) -> bool:

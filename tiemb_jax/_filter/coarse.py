@@ -30,7 +30,8 @@ def coarse_search(solver: Solver, local: Local, prior: Gaussian, side: int) -> G
     dtype, step = prior.mean.dtype, 2 * GATE / side
     moving = np.isin(solver.entries, coarse_entries(solver.model, solver.plan.footprint))
     offsets = (
-        np.indices(np.where(moving, side, 1)).reshape(len(moving), -1).T - moving * (side - 1) / 2
+        np.indices(np.where(moving, side, 1).tolist()).reshape(len(moving), -1).T
+        - moving * (side - 1) / 2
     )
     points = jnp.asarray(step * offsets[np.linalg.norm(step * offsets, axis=1) <= GATE], dtype)
     noise, others, seen = local.noise, local.others, ~jnp.isnan(local.frame)

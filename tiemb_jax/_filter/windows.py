@@ -63,9 +63,8 @@ def cut(model: Model, plan: Plan, tree: Tree, corner: Corner) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
     images = {i: leaf for i, leaf in enumerate(leaves) if leaf.shape == plan.sensor_shape}
     blocks = images if corner is None else apart(model, lambda: jax.tree.map(block, images))
-    return structure.unflatten(
-        blocks[i].ravel() if i in blocks else a for i, a in enumerate(leaves)
-    )
+    leaves = [blocks[i].ravel() if i in blocks else leaf for i, leaf in enumerate(leaves)]
+    return jax.tree.unflatten(structure, leaves)
 
 
 def paste(model: Model, plan: Plan, totals: Hidden, corners: Corner, windows: Hidden) -> Hidden:

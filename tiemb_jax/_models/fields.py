@@ -90,7 +90,9 @@ def check_fields(section: str, part: Any) -> None:
 
 
 def _is_whole(value: Any, least: int) -> bool:
-    return isinstance(value, int | np.integer) and not isinstance(value, bool) and value >= least
+    return (
+        isinstance(value, int | np.integer) and not isinstance(value, bool) and int(value) >= least
+    )
 
 
 def _check_listed(name: str, value: Any, rules: Mapping[str, Any]) -> None:

@@ -3,6 +3,7 @@
 `values` are always the entries of a state that `Footprint.entries` names.
 """
 
+import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -50,7 +51,17 @@ def plain_footprint(model: Model, shape: tuple[int, ...]) -> Footprint:
     if jax.eval_shape(lambda signal, x: signal.centre_of(x), model.signal, state) is not None:
         return Footprint(shape, entries, "centre")
     enough = len(position_entries(model)) >= len(shape)
-    return Footprint(shape, entries, "position" if enough else "centroid")
+    return Footprint(shape, entries, "position") if enough else by_centroid(model, footprint)
+
+
+def by_centroid(model: Model, footprint: Footprint) -> Footprint:
+    """The footprint that finds a signal by evaluating it on the whole frame."""
+    if any(model.geometry.periodic):
+        raise InputError(
+            "The grid wraps, and the signal does not lie at the target's position. Give the "
+            "signal a `centre`, so that the filter can tell in which lap a cell is seen."
+        )
+    return dataclasses.replace(footprint, placed_by="centroid")
 
 
 def _read(model: Model, footprint: Footprint, values: Array) -> Array:

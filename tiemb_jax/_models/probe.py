@@ -18,6 +18,7 @@ from scipy.special import erfc
 from tiemb_jax._errors import InputError
 from tiemb_jax._models.footprint import (
     Footprint,
+    by_centroid,
     energy_by_axis,
     hidden,
     nothing,
@@ -258,16 +259,6 @@ def _misplaced(model: Model, footprint: Footprint) -> Footprint:
             "in the grid's units, x first, or leave `centre` out."
         )
     return by_centroid(model, footprint)
-
-
-def by_centroid(model: Model, footprint: Footprint) -> Footprint:
-    """The footprint that finds a signal by evaluating it on the whole frame."""
-    if any(model.geometry.periodic):
-        raise InputError(
-            "The grid wraps, and the signal does not lie at the target's position. Give the "
-            "signal a `centre`, so that the filter can tell in which lap a cell is seen."
-        )
-    return dataclasses.replace(footprint, placed_by="centroid")
 
 
 def _brightest(model: Model, footprint: Footprint, peak: float) -> float:

@@ -24,7 +24,7 @@ class TabulatedSpot(PointSignal):
     spacing: Numbers | None = number(FINITE, None, ranks=(0, 1))
 
     @property
-    def _steps(self) -> Array:
+    def _steps(self) -> Numbers:
         spacing = np.ones((), self.table.dtype) if self.spacing is None else self.spacing
         return spacing * np.ones(self.table.ndim, self.table.dtype)
 

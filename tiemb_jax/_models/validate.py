@@ -200,9 +200,10 @@ def _check_signal(model: Model) -> None:
                 "link: the coordinates of one end, then those of the other."
             )
     elif axes != sensor_axes:
+        places = "grid's cells" if geometry.gridded else "sensors"
         raise InputError(
-            f"The sensors have {sensor_axes} coordinates but the motion has {axes}. "
-            "Change motion.dimensions, or the grid or the sensors' positions."
+            f"The {places} have {sensor_axes} coordinates but the motion has {axes}. "
+            "Change motion.dimensions, the keys of [grid] or sensors.positions."
         )
     if isinstance(signal, GaussianSpot):
         _check_each_axis("signal.width", signal.width, axes)

@@ -50,7 +50,8 @@ def binned(images: np.ndarray, step: int, axes: int) -> np.ndarray:
     padding = [(0, 0)] * (images.ndim - axes) + [(0, -size % step) for size in images.shape[-axes:]]
     images = np.pad(images, padding, constant_values=np.nan)
     starts = itertools.product(range(step), repeat=axes)
-    cells = [images[..., *(slice(i, None, step) for i in start)] for start in starts]
+    lead = [slice(None)] * (images.ndim - axes)
+    cells = [images[tuple(lead + [slice(i, None, step) for i in start])] for start in starts]
     return mean_image(np.stack(cells)).astype(np.float64)
 
 

@@ -36,7 +36,11 @@ def levelled(model: Model, recording: Recording) -> Recording:
 
         return dataclasses.replace(recording, chunks=chunks)
     return flattened(
-        background, recording, size or 31, getattr(signal, "sign", 0), model.geometry.gridded
+        background,
+        recording,
+        size or 31,
+        getattr(signal, "sign", 0),
+        model.geometry.gridded and "S" not in recording.letters,
     )
 
 
@@ -70,12 +74,13 @@ def cleaned(background: Background, recording: Recording) -> Recording:
     if cells is not None:
         cells = np.asarray(cells)
         if cells.shape[1] != len(shape) or (cells % 1).any() or (cells >= shape[::-1]).any():
+            kind = "pairs" if len(shape) == 2 else "entries"
             names = ("column", "row", "slice")[: len(shape)]
             sizes = " and ".join(
                 f"{n} {name}s" for n, name in zip(shape[::-1], names, strict=False)
             )
             raise InputError(
-                f"background.bad_cells must list whole [{', '.join(names)}] entries, from 0, "
+                f"background.bad_cells must list whole [{', '.join(names)}] {kind}, from 0, "
                 f"inside the {sizes} of {recording.name}."
             )
         cells = cells.astype(int)

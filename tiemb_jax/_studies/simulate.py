@@ -114,7 +114,7 @@ def _observed(model: Model, plan: Plan, truth: Tracks) -> tuple[np.ndarray, np.n
     columns = truth.to_dict()
     for name, entry in model.signal.own_entries().items():
         columns.setdefault(name, np.full(len(truth), entry.mean))
-    names = [model.state_names[entry] for entry in plan.footprint.entries]
+    names = tuple(model.state_names[entry] for entry in plan.footprint.entries)
     for name in names:
         values = columns.get(name)
         if values is None or values.dtype.kind not in "iuf" or not np.isfinite(values).all():

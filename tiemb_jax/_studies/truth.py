@@ -107,7 +107,7 @@ def _poisson_births(
         raise InputError(f"birth.rate gives over {MOST_TARGETS:,} targets. Lower it.")
     frame = np.repeat(np.arange(len(rates)), random.poisson(most * rates))
     state = random.normal(mean[:size], np.sqrt(variance[:size]), (len(frame), size))
-    state[:, entries] = random.uniform(*box, (len(frame), len(entries)))
+    state[:, entries] = random.uniform(box[0], box[1], (len(frame), len(entries)))
     if type(model.birth).relative_density is Birth.relative_density:
         return frame, state
     whole = np.c_[state, np.tile(mean[size:], (len(state), 1))].astype(mean.dtype)

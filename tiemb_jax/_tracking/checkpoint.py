@@ -9,6 +9,7 @@ import csv
 import json
 import os
 import shutil
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterable
@@ -20,7 +21,7 @@ import numpy as np
 
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.text import PathLike, replacing
-from tiemb_jax._files.tracks import TableWriter
+from tiemb_jax._files.tracks import INDEX_COLUMNS, TableWriter, Tracks
 from tiemb_jax._maths.pytrees import dotted
 from tiemb_jax._tracking.drivers import with_capacity
 from tiemb_jax._tracking.job import Tracking
@@ -146,6 +147,15 @@ class Checkpoint:
         """Copy a table's rows so far to a file."""
         self.writers[name].file.flush()
         shutil.copyfile(self._rows(name), path)
+
+    def table(self, name: str, precision: str) -> Tracks:
+        """A table's rows so far, with its estimates in the given precision."""
+        writer, exact = self.writers[name], (*INDEX_COLUMNS, "time", "probability")
+        writer.file.flush()
+        kinds = [(n, float if n in exact else precision) for n in writer.headings or ()]
+        with warnings.catch_warnings(action="ignore"):  # That a table has no rows is no news.
+            rows = np.loadtxt(self._rows(name), kinds, delimiter=",", skiprows=1, ndmin=1)
+        return Tracks({column: rows[column] for column, _ in kinds})
 
     def close(self) -> None:
         """Close the tables. Rows since the last save do not count, so they may be lost."""

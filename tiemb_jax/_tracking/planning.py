@@ -20,6 +20,7 @@ from tiemb_jax._filter.plan import GATE, Plan, round_capacity
 from tiemb_jax._models.dynamics import linearised_motion
 from tiemb_jax._models.footprint import (
     Footprint,
+    by_centroid,
     nothing,
     place_of,
     plain_footprint,
@@ -35,14 +36,7 @@ from tiemb_jax._models.newborn import (
     signal_scale,
 )
 from tiemb_jax._models.per_frame import extreme_frames
-from tiemb_jax._models.probe import (
-    Measured,
-    by_centroid,
-    entry_scales,
-    likely_states,
-    measure,
-    works_on_windows,
-)
+from tiemb_jax._models.probe import Measured, entry_scales, likely_states, measure, works_on_windows
 from tiemb_jax._models.signal import PointSignal
 from tiemb_jax._tracking.guards import precision_of
 
@@ -147,7 +141,7 @@ def _widest(model: Model, parts: list[Measured]) -> Measured:
     )
     if len({own.placed_by for own in footprints}) > 1:
         footprint = by_centroid(model, footprint)
-    reach, core, template = (np.max([part[i] for part in parts], axis=0) for i in (2, 3, 4))
+    reach, core, template = np.max([(own.reach, own.core, own.template) for own in parts], axis=0)
     width = np.min([part.width for part in parts], axis=0)
     return Measured(footprint, width, reach, core, template, all(part.uniform for part in parts))
 
@@ -193,8 +187,6 @@ def _check_functions(model: Model, frame_shape: Shape, footprint: Footprint) -> 
     cellwise = model.noise.cellwise and frame_shape == shape
     if cellwise and not empty.signal.shape == empty.spread.shape == frame_shape:
         raise InputError(f"With cellwise noise, h and R must have shape {frame_shape}.")
-    if footprint.placed_by == "centroid":
-        by_centroid(model, footprint)
 
 
 def _remarks(model: Model, footprint: Footprint) -> Iterator[str]:
@@ -256,7 +248,7 @@ def _window(model: Model, shape: Shape, half: Any) -> Shape:
 def _wander(model: Model, footprint: Footprint) -> np.ndarray:
     """In cells [2, axes]: the deviation of a newborn's step, and of a listed birth's place."""
     steps, births = map(np.asarray, _deviations(model, footprint))
-    steps = steps[(steps > 0).any(axis=1)]
+    steps = steps[(steps > 0).any(axis=1) & np.isfinite(steps).all(axis=1)]
     step = np.quantile(steps, 0.75, axis=0) if len(steps) else births[0] * 0
     return np.stack([step, np.nan_to_num(births).max(axis=0)])
 

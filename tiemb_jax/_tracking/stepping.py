@@ -36,9 +36,8 @@ def init(model: Model | Sequence[Model], frame_shape: tuple[int, ...] | None = N
 
     If several sensors see the same targets, list a model for each. `frame_shape` is the first's.
     """
-    models = (
-        [checked(own) for own in model] if isinstance(model, list | tuple) else [checked(model)]
-    )
+    given: Any = model
+    models = [checked(own) for own in (given if isinstance(given, list | tuple) else [given])]
     check_together(models)
     for method in {own.background.method for own in models} - {"none", "constant"}:
         raise InputError(

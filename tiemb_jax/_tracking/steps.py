@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -76,4 +77,4 @@ def _linearised(
     def one(row: Array, *rest: Any) -> tuple[Array, Array, Array]:
         return linearised_motion(at_frame(model, row), *rest)
 
-    return jax.vmap(one)(np.arange(len(mean), dtype=np.int32), mean, covariance, gaps)
+    return jax.vmap(one)(jnp.arange(len(mean), dtype=jnp.int32), mean, covariance, gaps)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tiemb_jax._errors import InputError
-from tiemb_jax._files.fingerprint import fingerprint
+from tiemb_jax._files.fingerprint import fingerprint, recording_digest
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.tracks import Tracks, in_order
 from tiemb_jax._filter.plan import Plan
@@ -32,8 +32,14 @@ class Timeline:
         check_frame_count(model, recording.frames or 0, recording.name)
         self.model, self.plan = model, make_plan(model, recording.frame_shape, shared=shared)
         self.gaps = None if shared else gaps_of(model, recording)
-        self.recording = levelled(model, recording)
+        self.source, self.recording = recording, levelled(model, recording)
         self.frames, self.chunk_size = recording.frames, frames_per_chunk(recording.frame_shape)
+
+    def identity(self) -> dict[str, str]:
+        """A digest of each thing that must not change while a job is stopped."""
+        if not self.source.repeatable:
+            raise InputError("A checkpoint needs frames that can be read again, not an iterator.")
+        return {"input": recording_digest(self.source), "model": fingerprint(self.model)}
 
     def at(self, number: int) -> tuple[Model, Plan]:
         """The model and the plan of a frame."""
@@ -78,6 +84,10 @@ class SharedTimeline(Timeline):
         self.gaps = gaps.astype(self.model.filter.precision)
         self.model.motion.check_times(gaps * self.model.motion.period)
         self.frames, self.chunk_size = len(merged), 1
+
+    def identity(self) -> dict[str, str]:
+        own = [sensor.identity() for sensor in self.sensors]
+        return {name: fingerprint([sensor[name] for sensor in own]) for name in own[0]}
 
     def at(self, number: int) -> tuple[Model, Plan]:
         model, plan = self.sensors[self.sensor[number]].at(self.own_number[number])

@@ -10,7 +10,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from tiemb_jax._errors import InputError, log
-from tiemb_jax._files.text import is_stream, replacing
+from tiemb_jax._files.text import PathLike, is_stream, replacing
+from tiemb_jax._files.tracks import Tracks, in_order
 from tiemb_jax._tracking.checkpoint import Checkpoint
 from tiemb_jax._tracking.job import Tracking
 from tiemb_jax._tracking.timeline import Timeline
@@ -58,6 +59,26 @@ def track_to_files(
     finally:
         store.close() if checkpoint else store.remove()
     return store.writers["tracks"].count
+
+
+def resumable(timeline: Timeline, table: str, folder: PathLike, progress: bool) -> Tracks:
+    """One table of a job that is kept in a checkpoint until it is whole."""
+    checkpoint = Checkpoint(folder, timeline.identity(), [table])
+    try:
+        job = Tracking(timeline, checkpoint.writers)
+        checkpoint.restore(job)
+        if job.done:
+            log.info(f"Resuming after {_extent(job)}.")
+        if _run(job, checkpoint, progress):
+            raise KeyboardInterrupt(f"Stopped after {_extent(job)}. Repeat the call to resume.")
+        job.finish()
+        tracks = checkpoint.table(table, timeline.model.filter.precision)
+        checkpoint.remove()
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror or error}.") from None
+    finally:
+        checkpoint.close()
+    return in_order(tracks)
 
 
 def _extent(job: Tracking) -> str:

@@ -108,9 +108,9 @@ def survivors(step: Step) -> Prior:
     assert step.info.survival is not None
     existence = predict_existence(components.existence, step.info.survival, step.info.frame, False)
     mean, covariance = components.trajectory.mean[:, 0], components.trajectory.covariance[:, 0]
-    mean, transition, noise = jax.vmap(
-        lambda *state: linearised_motion(step.model, *state, step.gap)
-    )(mean, covariance)
+    mean, transition, noise = jax.vmap(lambda m, p: linearised_motion(step.model, m, p, step.gap))(
+        mean, covariance
+    )
     return Prior(
         existence.alive,
         jnp.logaddexp(existence.absent, existence.ended),

@@ -102,8 +102,9 @@ def draw_frame(ax: Axes, frame: ArrayLike | None, geometry: Geometry) -> ScalarM
     if values is None:
         return None
     if values.ndim != geometry.rank:
+        axes = " × ".join(("slices", "rows", "columns")[-geometry.rank :])
         raise InputError(
-            f"Give one frame of {' × '.join(('slices', 'rows', 'columns')[-geometry.rank :])}, not an array of shape {values.shape}. "
+            f"Give one frame of {axes}, not an array of shape {values.shape}. "
             "For listed sensors, give the model too."
         )
     if geometry.shape not in (None, values.shape):

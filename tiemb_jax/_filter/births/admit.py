@@ -20,7 +20,7 @@ class Births(NamedTuple):
 
     priors: Bernoulli
     real: Array
-    count: Array
+    found: Array
     """How many were found. It may exceed those that are listed."""
 
 
@@ -45,5 +45,5 @@ def admit(components: Components, births: Births, frame: Array) -> tuple[Compone
         existence=begin_existence(probability, frame),
         trajectory=jax.vmap(lambda m, p: begin_trajectory(m, p, lags))(mean, covariance),
     )
-    needed = components.valid.sum(dtype=jnp.int32) + births.count
+    needed = components.valid.sum(dtype=jnp.int32) + births.found
     return select(entering, newborn, components), entering, needed

@@ -65,7 +65,7 @@ class DenseSolver(Solver):
 
     def likelihood_absent(self, local: Local) -> Likelihood:
         mean, total, noise = conditional_moments(local.noise, local.others, None)
-        others = _propagated(local, jnp.ones(1, mean.dtype), total[None])
+        others = propagated_covariance(local, jnp.ones(1, mean.dtype), total[None])
         mean, no_slopes = _shifted(local, mean, total), jnp.zeros((mean.size, 0), mean.dtype)
         z, _, mean, covariance = _without_missing(
             local.frame, no_slopes, mean, _plus_blocks(local, others, noise)
@@ -92,7 +92,7 @@ class DenseSolver(Solver):
         )
         # C[g] - A P Aᵀ, formed as a square so that it stays positive.
         residuals = combine(rule.residuals, means)
-        others = _propagated(local, rule.value[0, : len(totals)], totals)
+        others = propagated_covariance(local, rule.value[0, : len(totals)], totals)
         omega = _plus_blocks(
             local, precise_matmul(residuals.T, residuals) + others, rule.expect(noises)
         )
@@ -127,7 +127,7 @@ def _squared_distance(error: Array, root: Array) -> Array:
     return (solve_lower(root, error) ** 2).sum()
 
 
-def _propagated(local: Local, weights: Array, totals: Array) -> Array:
+def propagated_covariance(local: Local, weights: Array, totals: Array) -> Array:
     """The mean of M S_corr Mᵀ in (60), with M the Jacobian of m at each of `totals`."""
     noise, count, dtype = local.noise, len(totals), totals.dtype
     if noise.cellwise:

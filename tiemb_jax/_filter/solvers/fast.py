@@ -91,9 +91,8 @@ class FastSolver(Solver):
         means, rest = self.rule.sample(
             lambda x: _moments(local, self.signal(x, local.corner)), prior.restore(around)
         )
-        gram, deviation = _gram(
-            local, local.covariance, *map(self.rule.expect, rest), self.own_rows, means
-        )
+        slope, variance = map(self.rule.expect, rest)
+        gram, deviation = _gram(local, local.covariance, slope, variance, self.own_rows, means)
         d, prior_rows = (
             len(around.mean),
             jnp.concatenate([around.root[:, ::-1], -around.mean[:, None]], axis=1),
