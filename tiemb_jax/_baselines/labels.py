@@ -100,7 +100,8 @@ def predict(
         for index, entry in enumerate(
             model.signal.own_entries().values(), len(model.motion.state_names)
         ):
-            moved = _jittered(jax.random.fold_in(jitter_key, index), moved, index, entry.drift)
+            moved = _jittered(jitter_key, moved, index, entry.drift)
+            jitter_key = jax.random.fold_in(jitter_key, index)
         born = births.mean[birth][None] + precise_matmul(normal, roots[birth].T)
         label = Labels(
             valid=jnp.bool_(True),

@@ -35,12 +35,9 @@ def corner_at(model: Model, plan: Plan, place: Array) -> Corner:
 
 def signal_in(model: Model, plan: Plan, values: Array, corner: Corner) -> Hidden:
     """h and R of one target in a window. The dense solver keeps the frame's own shape."""
-    indices = block_indices(plan.window, corner)
     if plan.solver == "dense":
-        return hidden(model, plan.footprint, values, indices)
-    if plan.footprint.width is None:  # A plain formula, which is quicker on a list of cells.
-        listed = map(jnp.asarray, np.indices(plan.window, np.int32).reshape(len(indices), -1))
-        indices = tuple(i if corner is None else i + corner[a] for a, i in enumerate(listed))
+        return hidden(model, plan.footprint, values)
+    indices = block_indices(plan.window, corner, listed=plan.footprint.listed)
     return jax.tree.map(jnp.ravel, hidden(model, plan.footprint, values, indices))
 
 

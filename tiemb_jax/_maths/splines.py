@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,9 +21,10 @@ def interpolate(samples: Array, places: Sequence[Array]) -> Array:
         solver = _coefficients(size).astype(samples.dtype)
         coefficients = jnp.tensordot(coefficients, solver, (0, 1), precision="highest")
     first, *others = map(_weights, places, coefficients.shape)
-    values = jnp.tensordot(first, coefficients, 1, precision=jax.lax.Precision.HIGHEST)
+    values = jnp.tensordot(first, coefficients, 1, precision="highest")
     for left, weights in zip(range(len(others) - 1, -1, -1), others, strict=True):
-        values = (values * weights.reshape(weights.shape + (1,) * left)).sum(axis=-1 - left)
+        rest = "ab"[:left]
+        values = jnp.einsum(f"...k{rest},...k->...{rest}", values, weights, precision="highest")
     return values
 
 

@@ -37,6 +37,8 @@ class Footprint:
     """The entry of the state that h is proportional to, if there is one."""
     width: tuple[float, ...] | None = None
     """In cells along each axis of the frame, where it was measured."""
+    listed: bool = False
+    """Whether h is evaluated on a list of cells, which is quicker, or else on a block of them."""
     shared: bool = False
     """Whether other sensors see the same targets, which may then live outside this frame."""
 

@@ -81,7 +81,7 @@ def measure(model: Model, shape: tuple[int, ...]) -> Measured:
         gain = model.state_names.index("amplitude") if "amplitude" in own else None
         width = (np.asarray(spot[1]) / np.abs(pitch))[::-1]
         reach = _tail(model, footprint, float(spot[0])) * width
-        footprint = dataclasses.replace(footprint, gain=gain)
+        footprint = dataclasses.replace(footprint, gain=gain, listed=True)
         return Measured(footprint, width, reach, _CORE * width, _TEMPLATE * width, True)
     states = np.array(likely_states(model, shape))
     narrowed = _narrowed(model, footprint, states)
@@ -201,6 +201,10 @@ def _on_grid(model: Model, footprint: Footprint, samples: _Samples, states: np.n
     expected = ((np.abs(samples.place - (sizes - 1) / 2) < sizes / 2) | periodic).all(axis=1)
     if not (enough and works_on_windows(model, footprint, states[rows[0]])):
         return unmeasured(footprint)
+    listed = not model.signal.separable and works_on_windows(
+        model, footprint, states[rows[0]], True
+    )
+    footprint = dataclasses.replace(footprint, listed=listed)
 
     def reach(places: np.ndarray, share: Any) -> np.ndarray:
         return np.array(list(map(_reach, shares, places.T, periodic, [share] * len(sizes))))
@@ -279,19 +283,23 @@ def _within_support(model: Model, footprint: Footprint, reach: np.ndarray) -> np
     return np.minimum(stated, reach) if rigid or footprint.placed_by != "position" else stated
 
 
-def works_on_windows(model: Model, footprint: Footprint, state: np.ndarray) -> bool:
+def works_on_windows(
+    model: Model, footprint: Footprint, state: np.ndarray, listed: bool = False
+) -> bool:
     """Whether h on a part of the frame is that part of h. It may use arrays of the whole."""
     try:
-        return bool(_window_error(model, footprint, state[list(footprint.entries)]) < 1e-3)
+        return bool(_window_error(model, footprint, state[list(footprint.entries)], listed) < 1e-3)
     except (TypeError, ValueError, IndexError):
         return False
 
 
-@functools.partial(jax.jit, static_argnames="footprint")
-def _window_error(model: Model, footprint: Footprint, values: Array) -> Array:
+@functools.partial(jax.jit, static_argnames=("footprint", "listed"))
+def _window_error(model: Model, footprint: Footprint, values: Array, listed: bool) -> Array:
     shape = tuple(max(size - 2, 1) for size in footprint.shape)
     corner = np.subtract(footprint.shape, shape, dtype=np.int32)
-    block = hidden(model, footprint, values, block_indices(shape, jnp.asarray(corner)))
+    block = hidden(
+        model, footprint, values, block_indices(shape, jnp.asarray(corner), listed=listed)
+    )
     whole = hidden(model, footprint, values)
     errors = []
     for small, large in zip(jax.tree.leaves(block), jax.tree.leaves(whole), strict=True):

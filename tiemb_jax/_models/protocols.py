@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -76,9 +76,12 @@ class Geometry(ABC):
         return self.position(*block_indices(shape, corner))
 
 
-def block_indices(shape: tuple[int, ...], corner: Array | None = None) -> tuple[Array, ...]:
-    """The indices of a block of cells, as arrays that broadcast to its shape."""
-    indices = map(jnp.asarray, np.indices(shape, np.int32, sparse=True))
+def block_indices(
+    shape: tuple[int, ...], corner: Array | None = None, *, listed: bool = False
+) -> tuple[Array, ...]:
+    """The indices of a block of cells, as arrays that broadcast to its shape, or else as lists."""
+    grid: Any = np.indices(shape, np.int32, sparse=not listed)
+    indices = map(jnp.asarray, grid.reshape(len(shape), -1) if listed else grid)
     return tuple(i if corner is None else i + corner[axis] for axis, i in enumerate(indices))
 
 
@@ -102,6 +105,9 @@ class Signal(ABC):
 
     points_per_sensor: int = 1
     """How many points a sensor's coordinates list. A radio link has two."""
+
+    separable: bool = False
+    """Whether h is quicker on a block of rows and columns than on a list of the same cells."""
 
     def own_entries(self) -> dict[str, Entry]:
         """Entries that follow the motion's in the state, by name."""

@@ -22,6 +22,7 @@ class TabulatedSpot(PointSignal):
 
     table: Numbers = number(FINITE, ranks=(1, 2, 3))
     spacing: Numbers | None = number(FINITE, None, ranks=(0, 1))
+    separable = True
 
     @property
     def _steps(self) -> Numbers:

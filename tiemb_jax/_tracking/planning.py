@@ -137,6 +137,7 @@ def _widest(model: Model, parts: list[Measured]) -> Measured:
     footprint = dataclasses.replace(
         footprints[0],
         entries=tuple(sorted({entry for own in footprints for entry in own.entries})),
+        listed=all(own.listed for own in footprints),
         gain=footprints[0].gain if len({own.gain for own in footprints}) == 1 else None,
     )
     if len({own.placed_by for own in footprints}) > 1:
