@@ -85,11 +85,9 @@ def nearest_truth(truth: tj.Tracks, tracks: tj.Tracks) -> tuple[np.ndarray, np.n
 def inside_ellipses(truth: tj.Tracks, tracks: tj.Tracks, width: float) -> np.ndarray:
     """Whether each 95% ellipse holds its target, for targets four widths from any other."""
     error, isolation = nearest_truth(truth, tracks)
-    x, y, rho = (
-        error[:, 0] / tracks["sigma_x"],
-        error[:, 1] / tracks["sigma_y"],
-        tracks["correlation"],
-    )
+    x = error[:, 0] / tracks["sigma_x"]
+    y = error[:, 1] / tracks["sigma_y"]
+    rho = tracks["correlation"]
     inside = (x**2 - 2 * rho * x * y + y**2) / (1 - rho**2) < chi2.ppf(0.95, 2)
     return inside[(isolation > 4 * width) & (np.linalg.norm(error, axis=1) < 3 * width)]
 

@@ -76,10 +76,8 @@ def _from_buckets(
     cell = jnp.floor((jnp.nan_to_num(place) + 0.5) * (sizes / shape).astype(dtype)[None])
     last, periodic = (sizes - 1).astype(dtype)[None], np.array(model.geometry.periodic)[None]
     cell = jnp.where(periodic, cell % (last + 1), jnp.clip(cell, 0, last)).astype(jnp.int32)
-    strides, buckets = (
-        [math.prod(sizes[a + 1 :].tolist()) for a in range(axes)],
-        math.prod(sizes.tolist()),
-    )
+    strides = [math.prod(sizes[a + 1 :].tolist()) for a in range(axes)]
+    buckets = math.prod(sizes.tolist())
     bucket = jnp.where(usable, total(cell[:, a] * strides[a] for a in range(axes)), buckets)
     slots = jnp.arange(count, dtype=jnp.int32)
 

@@ -108,10 +108,8 @@ def _initiation(
             model, template, rate, model.motion.survival ** (1 if gap is None else gap)
         )
         search = functools.partial(matched_births, Pieces(model, plan), template)
-    expected, odds = (
-        undetected_count(initial_count(model, birth), rate, wait, number),
-        _CONFIRMING_ODDS * wait,
-    )
+    expected = undetected_count(initial_count(model, birth), rate, wait, number)
+    odds = _CONFIRMING_ODDS * wait
     return functools.partial(search, frame, expected), odds * threshold / (
         1 + (odds - 1) * threshold
     )

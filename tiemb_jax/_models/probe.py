@@ -71,11 +71,8 @@ def unmeasured(footprint: Footprint) -> Measured:
 
 def measure(model: Model, shape: tuple[int, ...]) -> Measured:
     """The signal of a model whose numbers are known, on cells of the given shape."""
-    footprint, spot, pitch = (
-        plain_footprint(model, shape),
-        model.signal.gaussian(),
-        model.geometry.pitch,
-    )
+    footprint = plain_footprint(model, shape)
+    spot, pitch = model.signal.gaussian(), model.geometry.pitch
     own = model.signal.own_entries()
     if spot is not None and pitch is not None:
         gain = model.state_names.index("amplitude") if "amplitude" in own else None
@@ -190,9 +187,12 @@ def _on_grid(model: Model, footprint: Footprint, samples: _Samples, states: np.n
         return unmeasured(dataclasses.replace(footprint, width=(1.0,) * len(sizes)))
     shares = [e[lit] / e[lit].sum(axis=1, keepdims=True) for e in samples.energy]
     # A signal that is cut by an edge of the frame says little of its own shape.
-    cut = [s[:, [0, -1]].max(axis=1) > 0.05 * s.max(axis=1) for s in shares]
-    whole = ~np.any(np.array(cut) & ~periodic[:, None], axis=0)
-    enough = whole.sum() >= 4
+    cut = np.array([s[:, [0, -1]].max(axis=1) > 0.05 * s.max(axis=1) for s in shares])
+    cut &= ~periodic[:, None]
+    # An axis may be too short to hold it, as in a thin volume. The others can still be measured.
+    short = cut.mean(axis=1) > 0.75
+    whole = ~cut[~short].any(axis=0)
+    enough = whole.sum() >= 4 and not short.all()
     shares, rows = [s[whole] if enough else s for s in shares], np.flatnonzero(lit)
     rows = rows[whole] if enough else rows
     widths = np.stack([1 / (s**2).sum(axis=1) / math.sqrt(2 * math.pi) for s in shares], axis=1)
@@ -213,27 +213,23 @@ def _on_grid(model: Model, footprint: Footprint, samples: _Samples, states: np.n
     middles = np.stack(list(map(_middle, shares, periodic)), axis=1)
     if np.any(reach(places, erfc(_CORE)) > reach(middles, erfc(_CORE)) + 1 + width):
         footprint, places, expected = _misplaced(model, footprint), middles, np.zeros_like(lit)
-    spare = quiet_deviation(model, footprint) ** 2 / energies[rows]
+    spare = 3 * quiet_deviation(model, footprint) ** 2 / energies[rows]
     tail = _tail(model, footprint, _brightest(model, footprint, samples.peak[rows].max()))
-    # A long tail is followed only until what is left of it is as weak as one cell's noise.
-    long_tail = np.maximum(_LONG_TAIL * width, 2 ** np.ceil(np.log2(1 + reach(places, spare))))
+    # A long tail is followed only until what is left of it is as weak as three cells' noise.
+    rounded = 2 ** (np.ceil(2 * np.log2(1 + reach(places, spare))) / 2)
+    long_tail = np.maximum(_LONG_TAIL * width, rounded)
     far = _within_support(model, footprint, np.minimum(reach(places, erfc(tail)), long_tail))
     template = np.minimum(reach(places, erfc(_TEMPLATE)), _LONG_TAIL * width)
     totals = samples.total[rows, 0] / samples.peak[rows]
+    narrowest = np.maximum(widths.min(axis=0), 0.55)
     uniform = (
         not (expected & ~lit).any()
         and not totals.min() < -1 < 1 < totals.max()
         and energies[rows].max() <= _EVEN_ENERGY * energies[rows].min()
-        and np.all(widths.max(axis=0) <= _EVEN_WIDTH * np.maximum(widths.min(axis=0), 0.55))
+        and np.all(short | (widths.max(axis=0) <= _EVEN_WIDTH * narrowest))
     )
-    return Measured(
-        footprint,
-        width,
-        far,
-        np.minimum(reach(places, erfc(_CORE)), template),
-        template,
-        bool(uniform),
-    )
+    core = np.minimum(reach(places, erfc(_CORE)), template)
+    return Measured(footprint, width, far, core, template, bool(uniform))
 
 
 def _middle(shares: np.ndarray, wraps: bool) -> np.ndarray:

@@ -102,10 +102,8 @@ def _natural_rank(model: Model) -> int:
         return axes
 
     def image() -> Any:
-        state, coordinates = (
-            jnp.ones(len(read_entries(model))),
-            (jnp.ones((1, 5)), jnp.ones((7, 1))),
-        )
+        state = jnp.ones(len(read_entries(model)))
+        coordinates = (jnp.ones((1, 5)), jnp.ones((7, 1)))
         return signal.mean_of(state, coordinates)
 
     try:
@@ -247,10 +245,8 @@ def _check_birth(model: Model) -> None:
     birth, names, axes = model.birth.poisson(), model.motion.state_names, position_entries(model)
     size, reason = len(names), f"the state is {', '.join(names)}"
     for index, component in enumerate(model.birth.bernoulli()):
-        name, component = (
-            f"birth.components.{index}",
-            jax.tree.map(_array, component, is_leaf=_is_list),
-        )
+        name = f"birth.components.{index}"
+        component = jax.tree.map(_array, component, is_leaf=_is_list)
         variance = component.variance
         _check_shape(f"{name}.mean", component.mean, (size,), reason)
         _check_shape(f"{name}.variance", variance, (size,) * variance.ndim, reason)

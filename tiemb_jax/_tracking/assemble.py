@@ -87,10 +87,8 @@ def _trajectories(
         # Since it was last seen, a target may have gone, however sure its trajectory is.
         last_seen = np.maximum.accumulate(np.where(supported, np.arange(len(supported)), -1))
         coasting = own > last_seen[origin]
-        existence, kept = (
-            np.where(coasting, records.alive[own], existence),
-            ~coasting | (at is not None),
-        )
+        existence = np.where(coasting, records.alive[own], existence)
+        kept = ~coasting | (at is not None)
     spread, observed = records.spread[row, lag], records.observed[own]
     tracks = Tracks(
         columns | estimate_columns(model, records.mean[row, lag], spread, existence, observed)

@@ -37,11 +37,9 @@ def smoothed(
     chains: Chains, mean: np.ndarray, covariance: np.ndarray, step: Linearised
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Rauch-Tung-Striebel smoother, given the step from each row to the next."""
-    (predicted, transition, noise), mean, covariance = (
-        step,
-        mean.astype(float),
-        covariance.astype(float),
-    )
+    (predicted, transition, noise) = step
+    mean = mean.astype(float)
+    covariance = covariance.astype(float)
     cross = transition @ covariance
     spread = cross @ transition.mT + noise
     # A constant that is known exactly would make the prediction singular.

@@ -16,7 +16,6 @@ from tiemb_jax._baselines.particles import (
     empty_particles,
     grown_particles,
 )
-from tiemb_jax._filter.backward import look_back
 from tiemb_jax._filter.batching import block_size
 from tiemb_jax._filter.plan import Plan
 from tiemb_jax._filter.state import Info, empty_state, grown
@@ -24,6 +23,7 @@ from tiemb_jax._filter.step import advance
 from tiemb_jax._maths.pytrees import take
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.per_frame import at_frame
+from tiemb_jax._tracking.backward import look_back
 
 
 def first_state(model: Model, plan: Plan, capacity: int, run: int = 0) -> Any:

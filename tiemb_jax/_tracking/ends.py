@@ -13,10 +13,8 @@ def end_times(records: Records, tracks: np.ndarray) -> Tracks:
     own = np.isin(records.component, components) & (records.at >= records.start)
     records = records.rows(own).by_component()
     chains = Chains(records.component)
-    track, probability = (
-        records.track[chains.last[chains.of_row]],
-        end_probabilities(records, chains),
-    )
+    track = records.track[chains.last[chains.of_row]]
+    probability = end_probabilities(records, chains)
     return Tracks({"track": track, "frame": records.at, "probability": probability})
 
 

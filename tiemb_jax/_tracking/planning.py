@@ -112,9 +112,8 @@ def _planned(models: list[Model], frame_shape: Shape) -> tuple[Plan, list[str]]:
     if searched and not (template and measured.uniform):
         lattice = _lattice(models, footprint)
     if not np.isfinite(measured.reach).all():
-        return Plan(
-            frame_shape, footprint, solver, _uncut(model, footprint, solver), None, lattice
-        ), remarks
+        window = _uncut(model, footprint, solver)
+        return Plan(frame_shape, footprint, solver, window, None, lattice), remarks
     step, birth = np.max([_wander(own, footprint) for own in models], axis=0)
     stride, axes = float(np.max(step / measured.width)), len(coarse_entries(model, footprint))
     if (
@@ -265,10 +264,8 @@ def _deviations(model: Model, footprint: Footprint) -> tuple[Array, Array]:
         change = transition - jnp.eye(len(mean), dtype=mean.dtype)
         return in_cells(mean, change @ jnp.diag(variance) @ change.T + noise)
 
-    variance, births = (
-        newborn_moments(model, footprint.shape)[1],
-        jnp.zeros((1, len(footprint.shape))),
-    )
+    variance = newborn_moments(model, footprint.shape)[1]
+    births = jnp.zeros((1, len(footprint.shape)))
     if model.birth.bernoulli():
         listed = listed_births(model)
         variance = jnp.maximum(variance, jnp.diagonal(listed.covariance, 0, 1, 2).max(axis=0))

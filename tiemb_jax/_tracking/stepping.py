@@ -29,6 +29,7 @@ from tiemb_jax._tracking.timeline import check_together
 
 # A window narrower than this many widths of a spot has lost too much of it.
 _LEAST_WIDTHS = 4
+_last: list[tuple[Any, ...]] = [(None,)]
 
 
 def init(model: Model | Sequence[Model], frame_shape: tuple[int, ...] | None = None) -> State:
@@ -64,9 +65,8 @@ def step(
     grows the capacity when it has to and warns of numerical failures. Inside `jit`, `scan` or
     `vmap` it may be unable to, so check `Info.model_fits`, `Info.slots_needed` and `Info.failure`.
     """
-    model, first_plan = _of_this_frame(model, state), state.plan
-    plan = _plan_for(model, first_plan, np.shape(frame))
-    _check_state(model, state)
+    first_plan = state.plan
+    model, plan = _prepared(model, state, np.shape(frame))
     with precision_of(model):
         values, gap = _frame(model, state, frame), _gap(model, elapsed)
         state = dataclasses.replace(state, plan=plan)
@@ -83,6 +83,32 @@ def step(
             state = with_capacity(model, state, capacity)
     warn_of_failures(info)
     return after, info
+
+
+def _prepared(model: Model, state: State, shape: tuple[int, ...]) -> tuple[Model, Plan]:
+    """The checked model and its plan. Most calls repeat the last, so that one is remembered."""
+    key = None
+    if isinstance(model, Model) and not model.per_frame and not traced((model, state.frame)):
+        leaves, structure = jax.tree.flatten(model)
+        values = [(a.shape, a.dtype, a.tobytes()) for a in map(np.asarray, leaves)]
+        key = structure, values, shape, state.plan, _kinds(state)
+        known, *prepared = _last[0]
+        if known == key:
+            return prepared[0], prepared[1]
+    model = _of_this_frame(model, state)
+    plan = _plan_for(model, state.plan, shape)
+    if _kinds(state) != _kinds(first_state(model, state.plan, 1)):
+        raise InputError(
+            "The model's state, filter.method, filter.lscan or filter.precision is not that which "
+            "`init` was given. These cannot change during a run."
+        )
+    if key is not None and not traced(model):
+        _last[0] = key, jax.tree.map(np.array, model), plan
+    return model, plan
+
+
+def _kinds(state: Any) -> list[Any]:
+    return [(leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(state)]
 
 
 def _of_this_frame(model: Model, state: State) -> Model:
@@ -111,18 +137,6 @@ def _plan_for(model: Model, first: Plan, shape: tuple[int, ...]) -> Plan:
             "Let the function close over the models, rather than take them as arguments."
         )
     return first
-
-
-def _check_state(model: Model, state: Any) -> None:
-    """Raise if the model asks for another kind of state than `init` made."""
-    held = jax.tree.leaves(state)
-    needed = jax.tree.leaves(first_state(model, state.plan, 1))
-    kinds = [[(np.shape(leaf)[1:], leaf.dtype) for leaf in leaves] for leaves in (held, needed)]
-    if kinds[0] != kinds[1]:
-        raise InputError(
-            "The model's state, filter.method, filter.lscan or filter.precision is not that which "
-            "`init` was given. These cannot change during a run."
-        )
 
 
 def _fits(model: Model, plan: Plan) -> Any:

@@ -69,10 +69,8 @@ class SharedTimeline(Timeline):
         ]
         vars(self).update(vars(self.sensors[0]))
         merged = np.concatenate(times)
-        order, period = (
-            np.argsort(merged, kind="stable"),
-            np.median(np.diff(times[0])) if len(times[0]) > 1 else 1,
-        )
+        order = np.argsort(merged, kind="stable")
+        period = np.median(np.diff(times[0])) if len(times[0]) > 1 else 1
         self.sensor = np.repeat(np.arange(len(times)), list(map(len, times)))[order]
         self.own_number = np.concatenate([np.arange(len(own)) for own in times])[order]
         self.own_gap = (

@@ -95,10 +95,8 @@ def priors(step: Step) -> tuple[Prior, Array]:
         newborn, no_birth = _from_data(step, birth)
         if listed := len(model.birth.bernoulli()):  # Those take the first free slots.
             fixed, none_fixed = _fixed(step)
-            newborn, no_birth = (
-                select(jnp.cumsum(entering) <= listed, fixed, newborn),
-                no_birth + none_fixed,
-            )
+            newborn = select(jnp.cumsum(entering) <= listed, fixed, newborn)
+            no_birth = no_birth + none_fixed
     return select(step.before.components.valid, survivors(step), newborn), no_birth
 
 
@@ -134,10 +132,8 @@ def _from_data(step: Step, birth: DataBirth) -> tuple[Prior, Array]:
     shape, rate = step.before.plan.sensor_shape, birth_rate(birth, step.gap)
     expected = jnp.where(info.frame == 0, jnp.maximum(initial_count(model, birth), rate), rate)
     (low, high), (mean, variance) = birth_box(model, shape), newborn_moments(model, shape)
-    width, uniform = (
-        _BROAD * signal_scale(model, shape),
-        np.isin(np.arange(len(mean)), position_entries(model)),
-    )
+    width = _BROAD * signal_scale(model, shape)
+    uniform = np.isin(np.arange(len(mean)), position_entries(model))
     means = jnp.where(uniform[None], info.mean[:, 0], mean[None])
     covariance = jnp.diag(jnp.where(uniform, width**2, variance))
     density = jax.vmap(lambda x: jnp.asarray(model.birth.relative_density(x), x.dtype))(means)

@@ -53,10 +53,8 @@ def plot_tracks(
             ),
         )
         ax.set(ylabel="frame", aspect="auto")
-        states, true_states = (
-            _in_time(states),
-            None if true_states is None else _in_time(true_states),
-        )
+        states = _in_time(states)
+        true_states = None if true_states is None else _in_time(true_states)
     else:
         draw_frame(ax, frame, geometry)
     draw_tracks(ax, states, true_states, at)

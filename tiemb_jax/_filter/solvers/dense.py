@@ -107,10 +107,8 @@ def kalman_update(
     With S = A P Aᵀ + Ω, the gain K = P Aᵀ S⁻¹ equals P⁺ Aᵀ Ω⁻¹, and P⁺ = P - K S Kᵀ equals
     (P⁻¹ + Aᵀ Ω⁻¹ A)⁻¹. The second forms are used, since they stay positive for a bright target.
     """
-    noise_root, whitening = (
-        jax.lax.linalg.cholesky(omega, symmetrize_input=False),
-        invert_lower(prior.root),
-    )
+    noise_root = jax.lax.linalg.cholesky(omega, symmetrize_input=False)
+    whitening = invert_lower(prior.root)
     weighted = jax.scipy.linalg.cho_solve((noise_root, True), a)
     precision = matmul(whitening.T, whitening) + precise_matmul(a.T, weighted)
     root = invert_lower(cholesky(precision[::-1, ::-1])[::-1, ::-1].T)
@@ -133,10 +131,8 @@ def propagated_covariance(local: Local, weights: Array, totals: Array) -> Array:
     if noise.cellwise:
         slopes = jax.vmap(lambda s: jax.jvp(noise.mean_of, (s,), (jnp.ones_like(s),))[1])(totals)
         # XLA would turn a product of one term into a fusion that repeats m for each entry.
-        slopes, weights = (
-            jnp.pad(slopes.reshape(count, -1).astype(dtype), ((0, 1), (0, 0))),
-            jnp.pad(weights, (0, 1)),
-        )
+        slopes = jnp.pad(slopes.reshape(count, -1).astype(dtype), ((0, 1), (0, 0)))
+        weights = jnp.pad(weights, (0, 1))
         return local.covariance * precise_matmul(slopes.T * weights[None], slopes)
     jacobians = jax.vmap(jax.jacfwd(noise.mean_of))(totals)
     jacobians = jacobians.reshape(count, -1, len(local.covariance)).astype(dtype)

@@ -93,10 +93,8 @@ class FastSolver(Solver):
         )
         slope, variance = map(self.rule.expect, rest)
         gram, deviation = _gram(local, local.covariance, slope, variance, self.own_rows, means)
-        d, prior_rows = (
-            len(around.mean),
-            jnp.concatenate([around.root[:, ::-1], -around.mean[:, None]], axis=1),
-        )
+        d = len(around.mean)
+        prior_rows = jnp.concatenate([around.root[:, ::-1], -around.mean[:, None]], axis=1)
         tail, misfit = _factor(gram, prior_rows)
         precision_root = tail[:d, :d][::-1, ::-1].T
         root = matmul(around.root, invert_lower(precision_root))

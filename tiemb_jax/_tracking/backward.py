@@ -44,10 +44,8 @@ def look_back(
             return alive
         if footprint.placed_by is not None:
             return alive & in_view(model, footprint, pick(state, footprint.entries), 0)
-        (low, high), position = (
-            birth_box(model, footprint.shape),
-            pick(state, position_entries(model)),
-        )
+        low, high = birth_box(model, footprint.shape)
+        position = pick(state, position_entries(model))
         return alive & ((position >= low) & (position <= high)).all()
 
     mean = trajectory.mean[:, 0]
