@@ -81,7 +81,7 @@ def own(seed: int) -> None:
             )
 
 
-def grids(seed: int, movies: int = 8) -> None:
+def grids(seed: int, movies: int = 4) -> None:
     print("T-GOSPA (c = 3) over that of reporting nothing: mean and worst")
     for axes, shape, count, peak in (
         ("TZYX", (40, 20, 64, 64), 12, 1.5),

@@ -149,3 +149,16 @@ def test_a_model_file_with_a_table_and_a_series_opens_whole():
     assert (model.geometry.wrap, model.signal.table.shape) == ((True, False, False), (3, 3, 3))
     assert model.motion.intensity.tolist() == [0.2, 0.2, 0.05]
     assert model.per_frame["noise.sigma"].tolist() == [1, 2, 1.5]
+
+
+def test_a_model_file_with_a_followed_scene_opens_whole():
+    model = tj.load_model(STORED / "model-1-scene.toml")
+    scene = model.background
+    assert scene.follow and scene.register and scene.carried and scene.measure_noise
+    assert (scene.usual_sigma, scene.whitening[1, 1], model.filter.false_share) == (3, 1.4, 0.05)
+
+
+def test_a_model_file_of_the_first_release_follows_no_scene_and_drops_no_track():
+    model = tj.load_model(STORED / "model-1.toml")
+    assert not (model.background.follow or model.background.measure_noise)
+    assert model.filter.false_share is None

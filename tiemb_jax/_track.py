@@ -11,11 +11,12 @@ from tiemb_jax._calibration.estimate import NothingFound, estimate_model
 from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.recording import Recording, regrouped
 from tiemb_jax._files.text import PathLike
-from tiemb_jax._files.tracks import Tracks, in_order, joined
+from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._models.fields import check_choice
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.protocols import AXES
 from tiemb_jax._models.validate import checked
+from tiemb_jax._tracking.closing import whole_table
 from tiemb_jax._tracking.frames import recording_for
 from tiemb_jax._tracking.job import Tracking
 from tiemb_jax._tracking.tables import TABLES
@@ -67,7 +68,7 @@ def track(
     for _ in job.run(progress):
         pass
     job.finish()
-    return in_order(joined(parts))
+    return whole_table(job, table, parts)
 
 
 def _of_sensors(sources: Any, models: list[Model], axes: str | None) -> Timeline:
@@ -104,5 +105,6 @@ def no_rows(table: str, recording: Recording) -> Tracks:
     """A table of a recording in which there is nothing."""
     axes = AXES[: len(recording.frame_shape)]
     names = ["track", "frame", *axes, *(f"sigma_{axis}" for axis in axes), "existence"]
+    names += ["evidence", "false_probability"] * (table == "tracks")
     names = {"online": ["at", *names], "ends": [*names[:2], "probability"]}.get(table, names)
     return Tracks(dict.fromkeys(["run"] * (recording.runs is not None) + names, np.zeros(0)))

@@ -8,6 +8,8 @@ from scipy import ndimage
 import tiemb_jax as tj
 from benchmarks.movies import noisy, spot_movie
 from tiemb_jax._calibration.estimate import NothingFound
+from tiemb_jax._models.validate import checked
+from tiemb_jax._scene.level import follower_of
 
 SHAPE = (48, 80, 80)
 
@@ -23,6 +25,11 @@ def random():
 def magnitudes(signal):
     real, imaginary = random().normal(size=(2, *signal.shape))
     return np.hypot(signal + real, imaginary)
+
+
+def measured_sigma(model, frames):
+    spans = follower_of(checked(model), tj.open_recording(frames)).spans(0, 0)
+    return np.concatenate([span.sigma for span in spans])
 
 
 def assert_spots(model, peak=4, width=1.5, tolerance=0.1):
@@ -86,10 +93,10 @@ def test_radar_magnitudes_get_rice_noise_and_keep_their_level():
     assert_spots(model)
 
 
-def test_noise_that_differs_over_the_frame_gets_a_value_for_each_cell():
+def test_noise_that_differs_over_the_frame_is_measured_in_each_cell():
     sigma = np.linspace(1, 2.5, 80)
-    model = tj.estimate_model(spots(peak=8) + sigma * random().normal(size=SHAPE))
-    assert np.abs(model.noise.sigma / sigma - 1).mean() < 0.12
+    frames = spots(peak=8) + sigma * random().normal(size=SHAPE)
+    assert np.abs(measured_sigma(tj.estimate_model(frames), frames) / sigma - 1).mean() < 0.12
 
 
 def test_stars_are_ignored_on_request_and_so_is_their_noise():
@@ -97,7 +104,9 @@ def test_stars_are_ignored_on_request_and_so_is_their_noise():
     frames = random().poisson(25 + stars + spots(peak=20, step=0, speed=0.8)).astype(np.float32)
     model = tj.estimate_model(frames, {"background.method": "static"})
     assert_spots(model, 20, tolerance=0.2)
-    assert model.background.growth == pytest.approx(1 / model.background.level, rel=0.2)
+    ratios = measured_sigma(model, frames) / np.sqrt(25 + stars)
+    for cells in (stars[0] < 1, stars[0] > 100):
+        assert np.median(ratios[:, cells]) == pytest.approx(1, rel=0.2)
 
 
 def test_hot_and_stuck_cells_are_listed_despite_missing_values():

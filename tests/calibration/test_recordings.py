@@ -6,6 +6,7 @@ import tifffile
 
 import tiemb_jax as tj
 from benchmarks.colloid import PUBLISHED_SLOPE, displacement_slope, measures, recall, with_noise
+from benchmarks.hard.movies import movie
 from benchmarks.movies import noisy, spot_movie
 
 TRACKPY_ON_DIM_MOVIE = 5.63
@@ -68,3 +69,29 @@ def test_the_colloid_measures_give_the_answers_of_a_known_walk():
     walk = tj.Tracks(table)
     assert displacement_slope(walk) == pytest.approx(2 * 0.25 * 24 / 2.85**2, rel=0.08)
     assert recall(walk, walk[frame < 40]) == 0.4
+
+
+@pytest.mark.parametrize("name", ["asteroid", "infrared_cloud"])
+def test_one_track_follows_the_mover_of_a_real_scene(recordings, name):
+    folder = recordings / "recordings" / name
+    model = tj.estimate_model(folder / "frames.npz", {"background.method": "static"})
+    tracks = tj.track(folder / "frames.npz", model)
+    reference = tj.load_tracks(folder / "reference.csv")
+    assert max(recall(reference, tracks[tracks["track"] == n]) for n in set(tracks["track"])) >= 0.9
+    assert tracks.count <= 3
+
+
+def test_yeast_gives_spots_in_the_cell_once_the_laser_is_on(recordings):
+    path = recordings / "recordings" / "yeast" / "frames.tif"
+    model = tj.estimate_model(path)
+    tracks = tj.track(path, model)
+    assert np.max(model.signal.width) < 3 and tracks.count >= 5
+    assert tracks["frame"].min() >= 27
+    assert np.mean(np.hypot(tracks["x"] - 27, tracks["y"] - 68) < 27) > 0.75
+
+
+@pytest.mark.parametrize("kind", ["cell", "late", "smoothed", "cloud"])
+def test_a_hard_scene_without_targets_gives_no_model(kind):
+    film = movie(kind, 50, empty=True)
+    with pytest.raises(tj.InputError, match="Found no targets"):
+        tj.estimate_model(film.frames, {"background.method": "static"} if film.moving_only else {})

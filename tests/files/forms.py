@@ -109,7 +109,7 @@ def forms_of(scene):
         "complex.npy": npy(scene * np.complex64(1j)),
         "rgb.npy": npy(rgb.astype(float)),
         "padded.npy": npy(scene[:, None]),
-        "plain.npz": lambda path: np.savez(path, gain=np.ones(3), movie=scene, mask=scene > 9),
+        "plain.npz": lambda path: np.savez(path, gain=np.ones(3), movie=scene, mask=scene < 0),
         "packed.npz": lambda path: np.savez_compressed(path, movie=np.asfortranarray(scene)),
         "v5.mat": lambda path: savemat(path, {"movie": time_last, "rate": 3, "title": "a"}),
         "complex.mat": lambda path: savemat(path, {"iq": time_last * 1j}, do_compression=True),

@@ -19,6 +19,8 @@ from tiemb_jax._maths.clutter import LEAST_SHAPE
 from tiemb_jax._models.noise import KNoise, RayleighNoise, RiceNoise
 from tiemb_jax._models.protocols import Noise
 
+FALSE_SHARE = 0.05
+
 
 def document_of(stretch: Stretch, known: Known) -> Document:
     """The sections that describe a scene, before the user's own values are put in."""
@@ -31,15 +33,16 @@ def document_of(stretch: Stretch, known: Known) -> Document:
         for field in dataclasses.fields(stretch.background)
         if (value := getattr(stretch.background, field.name)) is not field.default
     }
-    if stretch.uneven is not None:
-        key = "sigma" if "sigma" in noise else "read_noise"
-        noise[key] = noise[key] * stretch.uneven
+    if stretch.background.measure_noise and "sigma" in noise:
+        document["background"].setdefault("usual_sigma", noise["sigma"])
+    if known.has_decoys:
+        document["filter"] = {"false_share": FALSE_SHARE}
     return {name: {k: _short(k, v) for k, v in table.items()} for name, table in document.items()}
 
 
 def _short(key: str, value: Any) -> Any:
     """A value with no more digits than an estimate deserves."""
-    if isinstance(value, str | int) or key == "bad_cells":
+    if isinstance(value, str | int) or key in ("bad_cells", "whitening"):
         return value
     digits = 7 if key in ("level", "offset", "background") else 3
     return np.vectorize(lambda number: float(f"{number:.{digits}g}"))(value).tolist()
@@ -72,7 +75,7 @@ def _camera_noise(stretch: Stretch, known: Known) -> Document:
     sigma, gain, mismatch = stretch.sigma, 0.0, 0.0
     if (found := stretch.survey) is not None:
         growth, mismatch = growth_with_signal(found.spots)
-        sigma, gain = found.sigma, growth * found.changing
+        sigma, gain = sigma * found.sigma, growth * sigma * found.changing
         peak = max(float(np.median(found.spots.amplitudes)), 1)
         # With none, any small error in a bright spot's fit is taken for another target.
         mismatch = max(math.sqrt(mismatch**2 + 1.5 * growth / peak), 0.15 * (peak > 4))
@@ -102,7 +105,9 @@ def _signal(stretch: Stretch, known: Known, noise: Document) -> Document:
     if stretch.survey is None:
         return {}
     spots, width = stretch.survey.spots, stretch.survey.spots.width
-    peak, spread = (stretch.survey.changing * value for value in _amplitudes(spots))
+    units = stretch.scales[spots.owners] / stretch.sigma
+    spots = spots._replace(amplitudes=units * spots.amplitudes, errors=units * spots.errors)
+    peak, spread = (stretch.sigma * stretch.survey.changing * value for value in _amplitudes(spots))
     if noise.get("model") in MAGNITUDES:
         given = {k: known.number(f"noise.{k}", v) for k, v in noise.items() if k != "model"}
         kind = {"rice": RiceNoise, "rayleigh": RayleighNoise, "k": KNoise}[noise["model"]]

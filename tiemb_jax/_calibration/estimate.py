@@ -64,10 +64,10 @@ def _first_stretch(recording: Recording, known: Known) -> tuple[str, Stretch]:
     name = recording.name
     tried: list[str] = []
     last = None
-    for words, frames in stretches(recording):
+    for words, frames, variance in stretches(recording):
         if len(frames) < 2 and not tried:
             raise needs_model_file(f"{name} was read as one frame, which shows no motion")
-        stretch = examine(frames, known, 1 if tried else 3) if len(frames) > 1 else None
+        stretch = examine(frames, variance, known, 1 if tried else 3) if len(frames) > 1 else None
         if stretch is not None and stretch.survey is not None:
             return words, stretch
         tried.append(words)
@@ -76,9 +76,10 @@ def _first_stretch(recording: Recording, known: Known) -> tuple[str, Stretch]:
         raise InputError(f"{name} holds no frames.")
     if last is not None and "signal.width" in known and "signal.amplitude" in known:
         return ", ".join(tried), last
+    reason = "the frames are blank" if last is None else last.reason
     raise NothingFound(
-        f"Found no targets in {name} ({', '.join(tried)}). If they are very dim or rare, give "
-        "their signal.width and signal.amplitude with --set, or give a model file with -c."
+        f"Found no targets in {name} ({', '.join(tried)}): {reason}. If they are very dim or rare, "
+        "give their signal.width and signal.amplitude with --set, or give a model file with -c."
     )
 
 
@@ -92,6 +93,8 @@ def _described(document: dict[str, Any]) -> Iterator[str]:
 def _shown(key: str, value: Any) -> str:
     if isinstance(value, str | bool):
         return str(value).lower()
+    if key == "whitening":
+        return f"({' × '.join(map(str, np.shape(value)))} weights)"
     if key in ("bad_cells", "components"):
         return f"({len(value):,} listed)"
     if np.size(value) > 3:

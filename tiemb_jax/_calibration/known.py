@@ -56,6 +56,8 @@ class Known:
             key.removeprefix("background.") for key in self.changes if key.startswith("background.")
         )
         self.background = {key: getattr(model.background, key) for key in keys}
+        if self.background.get("carried"):
+            self.background["register"] = True
         if "level" in self.background and not {"method", "growth"} & set(self.background):
             self.background["method"] = "constant"
 
@@ -71,6 +73,11 @@ class Known:
         """Whether nothing that was said rules out Rice noise."""
         untouched = self.background.get("method", "none") == "none"
         return self.noise is None and 1 in self.signs and untouched
+
+    @property
+    def has_decoys(self) -> bool:
+        """Whether nothing that was said rules out a count of ghosts."""
+        return self.model.birth.poisson() is not None and not self.model.filter.sequential
 
     def _word(self, key: str) -> str | None:
         return str(self.changes[key]).lower() if key in self else None

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tiemb_jax._calibration.paths import Path
+from tiemb_jax._scene.images import mixed_difference
 
 LENGTH = 16
 """The most frames in a piece of path."""
@@ -131,10 +132,3 @@ def _roughness(patches: np.ndarray, radius: int) -> float:
     fine = fine[~np.isnan(fine)]
     noise = math.sqrt(np.mean(fine**2)) if fine.size else 1.0
     return noise if noise > 1.15 else 1.0
-
-
-def mixed_difference(images: np.ndarray, order: int = 1) -> np.ndarray:
-    """The difference along every axis but the first, scaled so that white noise keeps its size."""
-    for axis in range(1, images.ndim):
-        images = np.diff(images, order, axis=axis)
-    return images / math.comb(2 * order, order) ** ((images.ndim - 1) / 2)

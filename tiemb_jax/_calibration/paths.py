@@ -1,6 +1,5 @@
 """A rough search for moving spots, which needs only a guess at their width and step."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from tiemb_jax._scene.background import binned
+from tiemb_jax._scene import images
 
 _ENDING = 0.03
 # Targets in a cell of a profile, an image and a volume.
@@ -42,26 +41,16 @@ class Matched(NamedTuple):
     """The same, for the part of the disturbance that is new in each frame."""
 
 
-def blurred(images: np.ndarray, width: float, rank: int) -> np.ndarray:
-    """A Gaussian mean over the last `rank` axes, with 0 outside."""
-    return ndimage.gaussian_filter(
-        images, width, mode="constant", truncate=3.2, axes=range(-rank, 0)
-    )
-
-
-def matched(frames: np.ndarray, width: float, sigma: float) -> Matched:
-    """The matched filter for bright spots in frames that have no background."""
+def matched(frames: np.ndarray, width: float) -> Matched:
+    """A matched filter for bright spots in frames with no background and noise of deviation 1."""
     pitch = max(1, min(int(width / 1.1), min(frames.shape[1:]) // 8))
     rank = frames.ndim - 1
-    coarse = np.nan_to_num(binned(frames, pitch, rank) if pitch > 1 else frames).astype(np.float32)
+    coarse = images.block_sums(np.nan_to_num(frames).astype(np.float32), pitch)
     own = math.sqrt(width**2 - (pitch**2 - 1) / 12) / pitch
-    gain = functools.reduce(
-        np.multiply.outer, [_noise_gain(size, own) for size in coarse.shape[1:]]
-    )
-    scores = blurred(coarse, own, rank) * (pitch ** (rank / 2) / gain).astype(np.float32)
+    scores = images.matched(coarse, own) / np.float32(pitch ** (rank / 2))
     # Noise that is not white, and an uneven background, disturb the filter more than a cell.
-    changing = max(sigma, _deviation(np.diff(scores, axis=0)) / math.sqrt(2))
-    sigma = max(sigma, _deviation(scores))
+    changing = max(1, _deviation(np.diff(scores, axis=0)) / math.sqrt(2))
+    sigma = max(1, _deviation(scores))
     return Matched(scores / np.float32(sigma), own, pitch, sigma, min(changing, sigma))
 
 
@@ -85,14 +74,6 @@ def scrambled(filtered: Matched, seed: int) -> Matched:
     return filtered._replace(scores=np.stack(rolled))
 
 
-def _noise_gain(size: int, width: float) -> np.ndarray:
-    """The root of the sum of squared weights along one axis, which is less near the ends."""
-    impulse = np.zeros(2 * math.ceil(4 * width) + 1)
-    impulse[len(impulse) // 2] = 1
-    weights = ndimage.gaussian_filter1d(impulse, width, mode="constant", truncate=3.2)
-    return np.sqrt(ndimage.correlate1d(np.ones(size), weights**2, mode="constant"))
-
-
 def find_paths(filtered: Matched, sign: int, step: float, strength: float) -> list[Path]:
     """Paths of spots that move by `step` cells and raise the filter by about `strength`."""
     scores, pitch = sign * filtered.scores, filtered.pitch
@@ -106,8 +87,29 @@ def find_paths(filtered: Matched, sign: int, step: float, strength: float) -> li
     after = _predicted(ratio[::-1], step, reach, density)[::-1]
     odds = density * before * ratio * after
     peaks = [_peaks(*pair, reach) for pair in zip(odds, scores, strict=True)]
+    chains = _linked(peaks, 1.5 + filtered.width + 3 * step)
+    return _paths([c for c in chains if len(c[1]) >= min(LEAST_POINTS, len(peaks))], scores, pitch)
+
+
+def plain_paths(filtered: Matched, sign: int) -> list[Path]:
+    """Paths of spots that single frames show beyond doubt, however far they jump."""
+    scores = sign * filtered.scores
+    side = (1, *[2 * math.ceil(2 * filtered.width) + 1] * (scores.ndim - 1))
+    marks = (scores > plain_score(scores)) & (scores == ndimage.maximum_filter(scores, side))
+    if np.sum(marks.reshape(len(marks), -1).any(axis=1)) < 2:
+        return []
+    chains = _linked(list(map(np.argwhere, marks)), min(scores.shape[1:]) / 5)
+    return _paths(chains, scores, filtered.pitch)
+
+
+def plain_score(scores: np.ndarray) -> float:
+    """A score well beyond the highest that noise would give."""
+    return math.sqrt(2 * math.log(scores.size)) + 3
+
+
+def _paths(chains: list[tuple[int, np.ndarray]], scores: np.ndarray, pitch: int) -> list[Path]:
     paths = []
-    for start, cells in _linked(peaks, 1.5 + filtered.width + 3 * step):
+    for start, cells in chains:
         own = scores[start + np.arange(len(cells)), *cells.T]
         paths.append(Path(start, cells * pitch + (pitch - 1) / 2, own))
     return paths
@@ -123,7 +125,7 @@ def _predicted(ratio: np.ndarray, step: float, reach: int, density: float) -> np
     for frame in range(1, len(ratio)):
         updated = predicted[frame - 1] * ratio[frame - 1]
         updated /= 1 + crowding * np.abs(ndimage.uniform_filter(updated, side, mode="constant"))
-        predicted[frame] = _ENDING + (1 - _ENDING) * blurred(updated, step, updated.ndim)
+        predicted[frame] = _ENDING + (1 - _ENDING) * images.blurred(updated[None], step)[0]
     return predicted
 
 
@@ -152,5 +154,4 @@ def _linked(peaks: list[np.ndarray], gate: float) -> list[tuple[int, np.ndarray]
             if not chain:
                 chains.append((frame, chain))
             chain.append(cell)
-    least = min(LEAST_POINTS, len(peaks))
-    return [(start, np.array(chain)) for start, chain in chains if len(chain) >= least]
+    return [(start, np.array(chain)) for start, chain in chains]

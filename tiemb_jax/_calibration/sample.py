@@ -20,8 +20,8 @@ _MOST_BAD = 10_000
 Tile = tuple[slice, ...]
 
 
-def stretches(recording: Recording) -> Iterator[tuple[str, np.ndarray]]:
-    """A few runs of consecutive frames, from the first to the last, and words for each."""
+def stretches(recording: Recording) -> Iterator[tuple[str, np.ndarray, np.ndarray | None]]:
+    """A few runs of consecutive frames, from first to last: words, frames and any variance."""
     cells, total = math.prod(recording.frame_shape), recording.frames
     length = min(max(_VALUES // cells, _FRAMES[0]), _FRAMES[1], max(_MOST_VALUES // cells, 8))
     if (recording.runs or 1) > 1:
@@ -36,7 +36,8 @@ def stretches(recording: Recording) -> Iterator[tuple[str, np.ndarray]]:
         if frames is None:
             return
         words = f"frames {start} to {start + len(frames) - 1}"
-        yield words + (f" of run {run}" if recording.runs else ""), frames
+        stated = recording.variance_of(run, start, length)
+        yield words + (f" of run {run}" if recording.runs else ""), frames, stated
 
 
 def in_memory(frames: np.ndarray) -> Recording:

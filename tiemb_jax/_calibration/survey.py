@@ -6,7 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiemb_jax._calibration.paths import Matched, Path, find_paths, matched, scrambled
+from tiemb_jax._calibration.paths import (
+    Matched,
+    Path,
+    find_paths,
+    matched,
+    plain_paths,
+    plain_score,
+    scrambled,
+)
 from tiemb_jax._calibration.spots import Spots, measure_spots
 
 _WIDTHS = (1.0, 1.6, 2.5, 4.0, 6.5)
@@ -32,7 +40,7 @@ class Survey(NamedTuple):
 
 
 Leveller = Callable[[float, int], np.ndarray]
-"""The sample without its background, given the width of its spots and their sign, or 0."""
+"""The sample, without its scene and over its noise, for spots of a width and a sign, or 0."""
 
 
 class _Guess(NamedTuple):
@@ -44,11 +52,59 @@ class _Guess(NamedTuple):
 
 
 def survey(
-    level: Leveller, side: int, sigma: float, signs: Sequence[int], width: np.ndarray | None
+    level: Leveller, side: int, signs: Sequence[int], width: np.ndarray | None
 ) -> Survey | None:
-    """The spots in a sample whose shorter `side` is given, and whose noise is at least `sigma`."""
+    """The spots in a sample whose shorter `side` is given."""
     widths = [w for w in _WIDTHS if w <= max(side / 8, 1)] if width is None else [_round(width)]
-    filters = {w: matched(level(w, 0), w, sigma) for w in widths}
+    filters = {w: matched(level(w, 0), w) for w in widths}
+    return _lasting(level, filters, signs, width) or _plain(level, filters, signs, width)
+
+
+def why_nothing(frames: np.ndarray, width: float, signs: Sequence[int]) -> str:
+    """What a sample with no targets does show, as a clause."""
+    scores = matched(frames, width).scores
+    peaks = np.max([sign * scores for sign in signs], axis=0).reshape(len(scores), -1).max(axis=1)
+    if peaks.max() > plain_score(scores):
+        return (
+            f"the one plain spot, of {peaks.max():.0f} deviations, shows only in number "
+            f"{peaks.argmax()} of those frames, as a cosmic ray would"
+        )
+    return (
+        f"the strongest spot has {peaks.max():.1f} deviations, where noise alone reaches about "
+        f"{plain_score(scores) - 3:.1f}, and nothing fainter lasts longer than it does by chance"
+    )
+
+
+def _plain(
+    level: Leveller, filters: dict[float, Matched], signs: Sequence[int], known: np.ndarray | None
+) -> Survey | None:
+    """Spots that are plain to the eye, but too fast or too brief to be found as paths."""
+    trials = [(plain_paths(own, sign), w, sign) for w, own in filters.items() for sign in signs]
+    paths, guess, sign = max(trials, key=lambda t: max((p.scores.max() for p in t[0]), default=0))
+    if not paths:
+        return None
+    width = np.full(paths[0].places.shape[1], guess) if known is None else known
+    steps = np.concatenate([np.diff(path.places, axis=0).ravel() for path in paths])
+    step = max(float(np.sqrt(np.mean(steps**2))) if len(steps) else 0.0, 0.3)
+    for turn in range(2):
+        frames = level(float(width.max()), sign if turn else 0)
+        filtered = matched(frames, _round(width))
+        if not (paths := plain_paths(filtered, sign)):
+            return None
+        spots = measure_spots(
+            sign * frames / filtered.changing, paths, width, step, known is not None, False
+        )
+        width = spots.width
+    return (
+        None
+        if known is None and width.max() > _WIDEST
+        else Survey(sign, filtered.sigma, filtered.changing, paths, spots)
+    )
+
+
+def _lasting(
+    level: Leveller, filters: dict[float, Matched], signs: Sequence[int], width: np.ndarray | None
+) -> Survey | None:
     for pace in _PACES:
         guesses = [_guess(w, f, sign, *pace) for w, f in filters.items() for sign in signs]
         best = max(guesses, key=lambda guess: guess.merit)
@@ -62,7 +118,7 @@ def survey(
             _guess(best.width, filters[best.width], best.sign, *p) for p in _PACES if p != pace
         )
         best = max([best, *others], key=lambda guess: guess.merit)
-        found = _measured(level, sigma, best, width)
+        found = _measured(level, best, width)
         if found is not None:
             return found
     return None
@@ -108,17 +164,15 @@ def _tamed(scores: np.ndarray) -> np.ndarray:
     return np.clip(scores, 0, max(np.quantile(scores, 0.6, method="lower"), 0) + 2)
 
 
-def _measured(
-    level: Leveller, sigma: float, guess: _Guess, known: np.ndarray | None
-) -> Survey | None:
+def _measured(level: Leveller, guess: _Guess, known: np.ndarray | None) -> Survey | None:
     """Measure the spots, look again with what that shows, and measure those that are certain."""
     sign, step, paths = guess.sign, guess.step, guess.paths
     width = np.full(paths[0].places.shape[1], guess.width) if known is None else known
     for turn in range(3):
-        frames = level(float(width.max()), sign)
+        frames = level(float(width.max()), sign if turn else 0)
         # A wider search would merge neighbours, which would widen the next one.
         sought = min(_round(width), 1.3 * guess.width)
-        filtered = matched(frames, sought, sigma)
+        filtered = matched(frames, sought)
         if turn:
             strength = np.quantile(np.concatenate([path.scores for path in paths]), 0.3)
             pace = max(1.2 * step, 0.3), float(np.clip(strength, 1.8, 4))
@@ -142,7 +196,7 @@ def _measured(
             break
     if not kept.all():
         spots = measure_spots(frames, paths, width, step, known is not None, True)
-    sigma = matched(level(float(width.max()), sign), _round(width), sigma).sigma
+    sigma = matched(level(float(width.max()), sign), _round(width)).sigma
     return Survey(sign, sigma, filtered.changing, paths, spots)
 
 

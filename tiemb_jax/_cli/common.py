@@ -28,7 +28,9 @@ def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -
 def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `open_recording` that the flags give."""
     names = ("axes", "array", "channel", "scale", "saturation", "times")
-    return {name: getattr(arguments, name) for name in names}
+    # An option at its default stays out, so that the digests in earlier checkpoints still match.
+    later = {"planes": False} if arguments.no_planes else {}
+    return {name: getattr(arguments, name) for name in names} | later
 
 
 def print_table(rows: Sequence[Mapping[str, Any]]) -> None:

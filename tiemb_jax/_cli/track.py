@@ -34,6 +34,10 @@ def run(arguments: argparse.Namespace) -> None:
     )
     check_outputs(map(str, paths.values()), inputs)
     changes = dict(map(parse_change, arguments.set))
+    if arguments.moving_only:
+        changes["background.method"] = "static"
+    if arguments.false_share is not None:
+        changes["filter.false_share"] = arguments.false_share
     model = load_model(arguments.config, changes) if arguments.config else None
     given = Known(changes) if model is None else None
     known = checked(model) if given is None else given.model  # type: ignore[arg-type]
@@ -53,6 +57,11 @@ def run(arguments: argparse.Namespace) -> None:
         count = 0
     else:
         model, checkpoint = checked(model), None
+        if arguments.false_share is not None and model.filter.false_share is None:
+            raise InputError(
+                "--false-share needs spots on a [grid], births from birth.rate, and "
+                'filter.method = "t-iemb" or "t-imb".'
+            )
         models, recordings = zip((model, recording), *others, strict=True)
         timeline = SharedTimeline(models, recordings) if others else Timeline(model, recording)
         if arguments.checkpoint:

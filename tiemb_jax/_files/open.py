@@ -12,9 +12,11 @@ from tiemb_jax._errors import InputError
 from tiemb_jax._files.axes import frame_of, tell_axes
 from tiemb_jax._files.formats.detect import open_path
 from tiemb_jax._files.formats.memory import open_memory
+from tiemb_jax._files.planes import with_planes
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.stored import (
     MOST_FRAMES,
+    Index,
     Request,
     Shape,
     Stored,
@@ -42,6 +44,7 @@ def open_recording(
     frame_shape: Shape | None = None,
     sensors: bool = False,
     rank: int | None = None,
+    planes: bool = True,
 ) -> Recording:
     """Frames from a path, an array or an iterable of frames, to be read when they are needed.
 
@@ -56,7 +59,41 @@ def open_recording(
     request = Request(axes, None if array is None else str(array), channel, wanted, sensors, rank)
     on_disk = isinstance(source, str | os.PathLike)
     stored = open_path(source, request) if on_disk else open_memory(source, request)
-    name = stored.name
+    recording, letters = _recording(stored, request, scale, saturation, times)
+    beside = {}
+    for kind, key in stored.planes.items() if planes else ():
+        plane = open_path(source, Request(array=key))
+        own = letters if plane.shape == stored.shape else letters.replace("T", "")
+        sizes = tuple(
+            size for size, letter in zip(stored.shape, letters, strict=True) if letter in own
+        )
+        # A variance is that of the stored values, so it is of no use once they are converted.
+        usable = kind == "mask" or (scale == "linear" and stored.dtype.kind != "c")
+        if plane.shape == sizes and usable and not set(own) & set("KF"):
+            beside[kind] = key, _plane(plane, own, channel)
+    return with_planes(recording, beside) if beside else recording
+
+
+def _plane(stored: Stored, letters: str, channel: int | None) -> Recording:
+    """An array that describes the frames. Its infinite values count as missing."""
+    read, timed = stored.read, "T" in letters
+    assert read is not None
+
+    def finite(index: Index) -> np.ndarray:
+        return np.ma.masked_invalid(
+            np.ma.asarray(read(index) if timed else read(index[1:])[None], float)
+        )
+
+    shape, letters = (stored.shape, letters) if timed else ((1, *stored.shape), f"T{letters}")
+    plain = Stored(stored.name, shape, np.dtype(float), finite)
+    return _recording(plain, Request(letters, channel=channel), "linear", None, None)[0]
+
+
+def _recording(
+    stored: Stored, request: Request, scale: str, saturation: float | None, times: Any
+) -> tuple[Recording, str]:
+    """The frames of an array, and the letters of its axes."""
+    name, channel = stored.name, request.channel
     if not is_numeric(stored.dtype):
         raise InputError(f"{name} holds {stored.dtype}, not numbers. Save the frames as numbers.")
     if 0 in stored.shape:
@@ -99,7 +136,7 @@ def open_recording(
         if stamps is not None and start < len(stamps):
             raise InputError(f"{name} ended after {start} frames, but --times has {len(stamps)}.")
 
-    return Recording(
+    recording = Recording(
         name=name,
         frame_shape=shape,
         frames=frames,
@@ -111,6 +148,7 @@ def open_recording(
         letters="".join(x for x in "ZYXSV" if x in letters.replace("F", "YX")),
         epoch=epoch_of(times),
     )
+    return recording, letters
 
 
 def _with_channel(stored: Stored, letters: str, channel: int | None) -> str:

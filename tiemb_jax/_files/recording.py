@@ -33,6 +33,12 @@ class Recording:
     """The axes of a frame, as `--axes` names them."""
     epoch: float = 0.0
     """What must be added to `times` to compare them with another recording's."""
+    variance: "Recording | None" = None
+    """The variance of each value, where the file gives it."""
+
+    def variance_of(self, run: int, start: int, size: int) -> np.ndarray | None:
+        """That of one chunk, if the file gives any."""
+        return None if self.variance is None else next(self.variance.chunks(run, start, size))
 
 
 def regrouped(frames: Iterable[np.ndarray], count: int) -> Iterator[np.ndarray]:

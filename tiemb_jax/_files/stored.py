@@ -4,8 +4,8 @@ import contextlib
 import importlib
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,8 @@ class Stored:
     """Whether the last axis varies slowest in the file."""
     times: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    planes: Mapping[str, str] = field(default_factory=dict)
+    """The arrays that describe each of its values, by their kind: see `PLANES`."""
 
 
 def sized(shape: Shape) -> str:

@@ -20,6 +20,8 @@ class Background:
 
     The `bad_cells`, each [column, row], count as missing. With `skip_flashes`, so does a frame
     whose level jumps and falls back.
+
+    With `follow`, the scene is fitted to each frame, and docs/scene.md describes the later fields.
     """
 
     method: str = choice("none", "auto", "constant", "static")
@@ -28,3 +30,9 @@ class Background:
     growth: Numbers | None = number(POSITIVE, None)
     bad_cells: Numbers | None = number(NOT_NEGATIVE, None, ranks=(2,))
     skip_flashes: bool = choice(False, True)
+    follow: bool = choice(False, True)
+    register: bool = choice(False, True)
+    carried: bool = choice(False, True)
+    measure_noise: bool = choice(False, True)
+    usual_sigma: Numbers | None = number(POSITIVE, None)
+    whitening: Numbers | None = number(FINITE, None, ranks=(1, 2, 3))

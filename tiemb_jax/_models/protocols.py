@@ -80,7 +80,7 @@ def block_indices(
     shape: tuple[int, ...], corner: Array | None = None, *, listed: bool = False
 ) -> tuple[Array, ...]:
     """The indices of a block of cells, as arrays that broadcast to its shape, or else as lists."""
-    grid: Any = np.indices(shape, np.int32, sparse=not listed)
+    grid: Any = np.indices(shape, np.int32) if listed else np.indices(shape, np.int32, sparse=True)
     indices = map(jnp.asarray, grid.reshape(len(shape), -1) if listed else grid)
     return tuple(i if corner is None else i + corner[axis] for axis, i in enumerate(indices))
 

@@ -42,6 +42,7 @@ class Filter:
     capacity: int | None = static(None, least=1)
     particles: int = static(1000, least=2)
     seed: int = static(0, least=0)
+    false_share: Numbers | None = number(Bounds("above 0 and at most 1", 0, 1, open_low=True), None)
 
     @property
     def uses_particles(self) -> bool:

@@ -7,26 +7,40 @@ from typing import Any
 import numpy as np
 
 from tiemb_jax._errors import InputError
-from tiemb_jax._files.recording import Recording
+from tiemb_jax._files.recording import Recording, regrouped
 from tiemb_jax._models.background import Background
+from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model
+from tiemb_jax._models.noise import KNoise, PoissonNoise
 from tiemb_jax._models.per_frame import for_frames
 from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._models.table import TabulatedSpot
 from tiemb_jax._scene.background import without_background
 from tiemb_jax._scene.defects import without_defects
+from tiemb_jax._scene.follow import Follower
+from tiemb_jax._scene.separate import Aim
+
+LEAST_NOISE = 0.1
+"""No cell's noise is taken to be less than this share of the usual."""
+_WIDTHS = 14
 
 
 def levelled(model: Model, recording: Recording) -> Recording:
-    """The recording less the defects and the background that the model asks to remove."""
-    background, signal = model.background, model.signal
-    size = background.size
-    if (
-        size is None
-        and model.geometry.pitch is not None
-        and isinstance(signal, GaussianSpot | TabulatedSpot)
-    ):
-        size = background_size(width_in_cells(model))
+    """The recording less the defects and the background that the model asks to remove.
+
+    Noise that is measured in each frame is made even.
+    """
+    background, signal, size = model.background, model.signal, _size(model)
+    if (follower := follower_of(model, recording)) is not None:
+        usual = background.usual_sigma if background.measure_noise else None
+
+        def followed(run: int, start: int, count: int) -> Iterator[np.ndarray]:
+            rows = follower.frames(run, start)
+            if usual is None:
+                return regrouped((frame for frame, _, _ in rows), count)
+            return regrouped((frame * (float(usual) / sigma) for frame, sigma, _ in rows), count)
+
+        return dataclasses.replace(recording, chunks=followed)
     recording = cleaned(background, recording)
     if background.method == "constant" and background.growth is None:
 
@@ -38,10 +52,45 @@ def levelled(model: Model, recording: Recording) -> Recording:
     return flattened(
         background,
         recording,
-        size or 31,
+        size,
         getattr(signal, "sign", 0),
         model.geometry.gridded and "S" not in recording.letters,
     )
+
+
+def _size(model: Model) -> int:
+    spots = isinstance(model.signal, GaussianSpot | TabulatedSpot)
+    if model.background.size is None and spots and model.geometry.pitch is not None:
+        return background_size(width_in_cells(model))
+    return model.background.size or 31
+
+
+def follower_of(model: Model, recording: Recording) -> Follower | None:
+    """What follows the scene or measures the noise, if the model asks for either."""
+    background = model.background
+    if not (background.follow or background.measure_noise):
+        return None
+    noise: Any = model.noise
+    usual = float(np.median(getattr(noise, "sigma", getattr(noise, "read_noise", 0))))
+    sign, static = getattr(model.signal, "sign", 0), background.method == "static"
+    aim = Aim(_size(model) / _WIDTHS, sign, static, LEAST_NOISE * usual)
+    clutter = float(noise.shape) if isinstance(noise, KNoise) else None
+    return Follower(cleaned(background, recording), background, aim, clutter)
+
+
+def frame_changes(model: Model, sigma: np.ndarray, poses: np.ndarray) -> dict[str, np.ndarray]:
+    """What the scene changes in the model of each of some frames, as for `Model.per_frame`."""
+    noise: Any = model.noise
+    grid, changes = model.geometry, {}
+    if model.background.measure_noise and isinstance(noise, PoissonNoise):
+        changes["noise.background"] = np.maximum(sigma**2 - noise.read_noise**2, 0) / noise.gain
+    elif model.background.measure_noise:
+        usual = model.background.usual_sigma
+        changes["noise.sigma"] = sigma if usual is None else sigma * (noise.sigma / usual)
+    if model.background.carried and isinstance(grid, Grid):
+        # The sensor moves over the scene, so targets take no steps when it shakes.
+        changes["grid.first_centre"] = grid.first_centre - grid.spacing * poses[:, -2::-1]
+    return {key: values.astype(model.filter.precision) for key, values in changes.items()}
 
 
 def constant_level(model: Model, start: int, frames: Any) -> Any:
@@ -63,7 +112,7 @@ def width_in_cells(model: Model) -> float:
 
 def background_size(width: float) -> int:
     """Over how many cells to smooth the background under spots of a width in cells."""
-    return max(round(14 * width), 3)
+    return max(round(_WIDTHS * width), 3)
 
 
 def cleaned(background: Background, recording: Recording) -> Recording:

@@ -36,7 +36,10 @@ class Study:
         """The costs [steps, 4] of each run, in order. `scorers` work while the devices filter."""
         simulator = Simulator(self.world, self.seed)
         check_frame_count(self.model, self.steps, "the study")
-        engine = Engine(self.model, make_plan(self.model, simulator.plan.frame_shape))
+        # Simulated noise is the model's own, so nothing is measured.
+        background = dataclasses.replace(self.model.background, measure_noise=False)
+        model = dataclasses.replace(self.model, background=background)
+        engine = Engine(model, make_plan(self.model, simulator.plan.frame_shape))
         truths: dict[int, Tracks] = {}
 
         def chunks_of(group: Sequence[int]) -> Iterator[Chunk]:

@@ -97,6 +97,18 @@ def _trajectories(
     return tracks if kept.all() else tracks[kept]
 
 
+def with_evidence(table: Tracks, records: Records) -> Tracks:
+    """The table with each track's log likelihood ratio, summed over its frames."""
+    records = records.by_component()
+    names, rows = np.unique(table["track"], return_inverse=True)
+    own, stride = records.track[_last_rows(records)], records.at.max(initial=0) + 1
+    used = np.isin(
+        own.astype(np.int64) * stride + records.at, table["track"] * stride + table["frame"]
+    )
+    sums = np.bincount(np.searchsorted(names, own[used]), records.evidence[used], len(names))
+    return Tracks(table.to_dict() | {"evidence": sums[rows].astype(records.evidence.dtype)})
+
+
 def folded_table(model: Model, footprint: Footprint, table: Tracks) -> Tracks:
     """The table with its positions brought into the frame, along axes that wrap."""
     names = position_names(model)

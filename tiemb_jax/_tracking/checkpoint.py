@@ -6,13 +6,13 @@ count. That file is replaced in one step, after the rows have reached the disk.
 
 import contextlib
 import csv
+import itertools
 import json
 import os
 import shutil
-import warnings
 import zipfile
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,7 @@ from tiemb_jax._tracking.migration import from_format_1
 from tiemb_jax._tracking.records import Records, together
 
 FORMAT = 2
+_ROWS_AT_ONCE = 1 << 16
 # The file's own name for each array of a state, and where the state now keeps it.
 _ARRAYS = {
     "frame": "frame",
@@ -148,14 +149,23 @@ class Checkpoint:
         self.writers[name].file.flush()
         shutil.copyfile(self._rows(name), path)
 
-    def table(self, name: str, precision: str) -> Tracks:
-        """A table's rows so far, with its estimates in the given precision."""
+    def parts(self, name: str, precision: str) -> Iterator[Tracks]:
+        """A table's rows so far, in pieces, with its estimates in the given precision."""
         writer, exact = self.writers[name], (*INDEX_COLUMNS, "time", "probability")
         writer.file.flush()
         kinds = [(n, float if n in exact else precision) for n in writer.headings or ()]
-        with warnings.catch_warnings(action="ignore"):  # That a table has no rows is no news.
-            rows = np.loadtxt(self._rows(name), kinds, delimiter=",", skiprows=1, ndmin=1)
-        return Tracks({column: rows[column] for column, _ in kinds})
+        with self._rows(name).open(encoding="utf-8") as file:
+            next(file)
+            count = _ROWS_AT_ONCE
+            while count == _ROWS_AT_ONCE:
+                lines = list(itertools.islice(file, _ROWS_AT_ONCE))
+                rows = (
+                    np.loadtxt(lines, kinds, delimiter=",", ndmin=1)
+                    if lines
+                    else np.zeros(0, kinds)
+                )
+                count = len(lines)
+                yield Tracks({column: rows[column] for column, _ in kinds})
 
     def close(self) -> None:
         """Close the tables. Rows since the last save do not count, so they may be lost."""

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from tiemb_jax._filter.plan import Plan
+from tiemb_jax._models.background import Background
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.per_frame import for_frames
 from tiemb_jax._tracking.drivers import first_state, scan_runs, with_capacity
@@ -32,6 +33,12 @@ class Chunk(NamedTuple):
     """The periods before each frame."""
     sensor: tuple[Model, Plan] | None = None
     """The model and the plan of these frames, if they are not the engine's."""
+    changes: dict[str, np.ndarray] | None = None
+    """Numbers of the model that were measured for each of these frames."""
+
+    def changes_at(self, index: int) -> dict[str, np.ndarray]:
+        """Those of one frame."""
+        return {key: values[index] for key, values in (self.changes or {}).items()}
 
 
 class Engine:
@@ -46,6 +53,9 @@ class Engine:
             frames_per_chunk(frame_shape) * math.prod(frame_shape)
         )
         runs = 1 if model.filter.uses_particles else min(runs, _RUNS_PER_DEVICE[accelerated])
+        if model.background.measure_noise or model.background.register:
+            # Runs that share a call share their model, and each of these has its own.
+            runs, self.devices = 1, self.devices[:1]
         self.group_size = len(self.devices) * max(runs, 1)
 
     def start(self) -> Any:
@@ -115,9 +125,20 @@ class Engine:
     def _launch(self, states: Any, chunk: Chunk, counts: np.ndarray, devices: Any) -> Any:
         numbers = chunk.start + np.arange(chunk.frames.shape[1])
         model, plan = chunk.sensor or (for_frames(self.model, numbers), self.plan)
-        states = dataclasses.replace(states, plan=plan)
+        if chunk.changes:
+            model = dataclasses.replace(model, per_frame=(model.per_frame or {}) | chunk.changes)
+        model, states = for_filter(model), dataclasses.replace(states, plan=plan)
         with precision_of(model):
             return scan_runs(model, states, chunk.frames, counts, chunk.gaps, devices, self.backend)
+
+
+def for_filter(model: Model) -> Model:
+    """The model less what the step does not read, so that a change of that compiles nothing."""
+    series = {k: v for k, v in (model.per_frame or {}).items() if not k.startswith("background.")}
+    settings = dataclasses.replace(model.filter, false_share=None)
+    return dataclasses.replace(
+        model, background=Background(), filter=settings, per_frame=series or None
+    )
 
 
 def frames_per_chunk(frame_shape: tuple[int, ...]) -> int:

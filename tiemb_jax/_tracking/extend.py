@@ -13,8 +13,10 @@ from scipy.spatial import KDTree
 from tiemb_jax._filter.plan import round_capacity
 from tiemb_jax._models.model import position_entries
 from tiemb_jax._models.newborn import initial_count
+from tiemb_jax._models.per_frame import with_values
 from tiemb_jax._tracking.chains import Chains, smoothed
 from tiemb_jax._tracking.drivers import one_frame_back
+from tiemb_jax._tracking.engine import Chunk, for_filter
 from tiemb_jax._tracking.guards import precision_of
 from tiemb_jax._tracking.records import Records, together
 from tiemb_jax._tracking.steps import Steps
@@ -35,7 +37,7 @@ class Extender:
         assert birth is not None
         self.first_bonus = math.log(max(initial_count(model, birth) / birth.rate, 1))
         self.block = min(max(_VALUES_PER_BLOCK // math.prod(plan.frame_shape), 2), _BLOCK)
-        self.frames: dict[int, np.ndarray] = {}
+        self.frames: dict[int, tuple[np.ndarray, dict[str, np.ndarray]]] = {}
         self.recent: list[Records] = []
         self.passed = 0
         """The frames whose records have been passed on."""
@@ -45,9 +47,10 @@ class Extender:
         """The first frame that is still needed."""
         return max(self.passed - 2 * self.block, 0)
 
-    def remember(self, frames: np.ndarray, start: int) -> None:
-        """Keep the frames from number `start` on."""
-        self.frames.update(enumerate(frames, start))
+    def remember(self, chunk: Chunk) -> None:
+        """Keep the frames of a chunk, and what was measured of them."""
+        for index, frame in enumerate(chunk.frames[0, : chunk.real]):
+            self.frames[chunk.start + index] = frame, chunk.changes_at(index)
 
     def release(self, frames: int, *, final: bool) -> Iterator[tuple[Records, int]]:
         """The records of each block that is ready, after its births' pasts, and where it stops."""
@@ -120,6 +123,8 @@ class Extender:
         self, number: int, others: Records, mean: np.ndarray, covariance: np.ndarray
     ) -> list[np.ndarray]:
         (model, plan), count = self.timeline.at(number), len(mean)
+        frame, changes = self.frames[number]
+        model = for_filter(with_values(model, changes))
         dtype, geometry = model.filter.precision, model.geometry
         plain = plan.footprint.placed_by == "position" and not any(geometry.periodic)
         if plan.windowed and plain and geometry.pitch is not None:
@@ -141,6 +146,5 @@ class Extender:
             np.concatenate([covariance, others.covariance, units], dtype=dtype),
         )
         with precision_of(model):
-            frame = self.frames[number]
             results = one_frame_back(model, frame, targets, plan, jax.default_backend())
         return [np.asarray(result)[:count] for result in results]

@@ -1,6 +1,7 @@
 """From a recording to what the filter takes: checked values, and time steps."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,6 +12,8 @@ from tiemb_jax._files.open import open_recording
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.per_frame import check_frame_count
+from tiemb_jax._scene.follow import Follower
+from tiemb_jax._scene.level import frame_changes
 from tiemb_jax._tracking.engine import Chunk, padded_to
 from tiemb_jax._tracking.guards import checked_frames
 
@@ -65,3 +68,18 @@ def chunks_of(
         stack = frames[runs[0]][None] if len(runs) == 1 else np.stack([frames[run] for run in runs])
         yield Chunk(stack, len(parts[0]), start, own_gaps)
         start += len(parts[0])
+
+
+def followed_chunks(
+    model: Model, follower: Follower, gaps: np.ndarray | None, run: int, start: int, size: int
+) -> Iterator[Chunk]:
+    """`chunks_of` for one run whose scene is followed, with what that measures of each frame."""
+    name, rows = follower.recording.name, follower.frames(run, start)
+    while part := list(itertools.islice(rows, size)):
+        frames, sigma, poses = map(np.stack, zip(*part, strict=True))
+        check_frame_count(model, start + len(part), name)
+        changes = {k: padded_to(size, v, 1) for k, v in frame_changes(model, sigma, poses).items()}
+        own_gaps = None if gaps is None else padded_to(size, gaps[start : start + size], 1)
+        frames = padded_to(size, checked_frames(model, frames, start, name))
+        yield Chunk(frames[None], len(part), start, own_gaps, None, changes)
+        start += len(part)

@@ -50,12 +50,12 @@ class Tracking:
         start = self.done if extender is None else extender.oldest // size * size
         chunks = self.timeline.chunks([0], start)
         # A resumed job reads again the frames that it may still have to go back over.
-        for first, chunk in zip(range(start, self.done, size), chunks, strict=False):
+        for _, chunk in zip(range(start, self.done, size), chunks, strict=False):
             assert extender is not None
-            extender.remember(chunk.frames[0, : chunk.real], first)
+            extender.remember(chunk)
         for state, records, chunk in self.engine.one_run(self.state, chunks):
             self.state = state
-            self.tables.add(records, chunk.frames[0, : chunk.real])
+            self.tables.add(records, chunk)
             yield self.tables.frames
 
     def _many_runs(self) -> Iterator[int]:
@@ -69,7 +69,7 @@ class Tracking:
             else:
                 for chunk in self.timeline.chunks([run]):
                     span = np.searchsorted(records.at, [tables.frames, tables.frames + chunk.real])
-                    tables.add(records.rows(slice(*span)), chunk.frames[0, : chunk.real])
+                    tables.add(records.rows(slice(*span)), chunk)
                 tables.finish()
             yield run + 1
 

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Mapping
 
-import numpy as np
-
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._models.model import resolved
-from tiemb_jax._tracking.assemble import final_estimate, online_estimates
+from tiemb_jax._tracking.assemble import final_estimate, online_estimates, with_evidence
 from tiemb_jax._tracking.ends import end_times
+from tiemb_jax._tracking.engine import Chunk
 from tiemb_jax._tracking.extend import Extender
 from tiemb_jax._tracking.records import Backlog, Records, together
 from tiemb_jax._tracking.smooth import smoothed_estimate
@@ -33,15 +32,15 @@ class Tables:
         self.backlog = Backlog()
         self.history: list[Records] = []
 
-    def add(self, records: Records, frames: np.ndarray) -> None:
+    def add(self, records: Records, chunk: Chunk) -> None:
         """Take the next frames and their records."""
-        start, self.frames = self.frames, self.frames + len(frames)
+        self.frames += chunk.real
         if "online" in self.sinks:
             self.history.append(records)
         if self.steps is not None:
             records = records.newest()
         if self.extender is not None:
-            self.extender.remember(frames, start)
+            self.extender.remember(chunk)
             self.extender.recent.append(records)
             self._release(final=False)
         elif self.final:
@@ -74,6 +73,8 @@ class Tables:
             tracks = final_estimate(self.model, records, self.frames)
         else:
             tracks = smoothed_estimate(self.model, records, self.frames, self.steps)
+        if self.model.filter.false_share is not None:
+            tracks = with_evidence(tracks, records)
         if "tracks" in self.sinks:
             self.sinks["tracks"](self.labelled(tracks))
         if "ends" in self.sinks:

@@ -1,27 +1,31 @@
 """The frames of a job in the order in which the filter takes them, each with its model and time."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from tiemb_jax._errors import InputError
+from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.fingerprint import fingerprint, recording_digest
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.tracks import Tracks, in_order
 from tiemb_jax._filter.plan import Plan
 from tiemb_jax._models.birth import DataBirth
+from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.newborn import initial_count
 from tiemb_jax._models.per_frame import at_frame, check_frame_count, with_values
-from tiemb_jax._scene.level import levelled
+from tiemb_jax._scene.coordinates import with_scene_columns
+from tiemb_jax._scene.level import follower_of, levelled
 from tiemb_jax._tracking.assemble import folded_table
 from tiemb_jax._tracking.engine import Chunk, frames_per_chunk
-from tiemb_jax._tracking.frames import chunks_of, gaps_of
+from tiemb_jax._tracking.frames import chunks_of, followed_chunks, gaps_of
 from tiemb_jax._tracking.planning import make_plan
 
 # Frames less than this many periods apart are of the same moment.
 _SAME_MOMENT = 1e-6
+_OPENING = 32
 _SHARED_SETTINGS = ("method", "trajectories", "lscan", "precision", "particles")
 
 
@@ -30,10 +34,22 @@ class Timeline:
 
     def __init__(self, model: Model, recording: Recording, *, shared: bool = False) -> None:
         check_frame_count(model, recording.frames or 0, recording.name)
+        if shared and (model.background.carried or model.filter.false_share is not None):
+            log.info(
+                "With several sensors, background.carried and filter.false_share are not used."
+            )
+            background = dataclasses.replace(model.background, carried=False)
+            settings = dataclasses.replace(model.filter, false_share=None)
+            model = dataclasses.replace(model, background=background, filter=settings)
         self.model, self.plan = model, make_plan(model, recording.frame_shape, shared=shared)
         self.gaps = None if shared else gaps_of(model, recording)
         self.source, self.recording = recording, levelled(model, recording)
         self.frames, self.chunk_size = recording.frames, frames_per_chunk(recording.frame_shape)
+        self.follower = follower_of(model, recording)
+        self.blank: set[int] = set()
+        """The frames in which every value was missing."""
+        self.opening: list[Chunk] = []
+        """The first chunks, if decoys will need them and they cannot be read again."""
 
     def identity(self) -> dict[str, str]:
         """A digest of each thing that must not change while a job is stopped."""
@@ -47,11 +63,28 @@ class Timeline:
 
     def chunks(self, runs: Sequence[int], start: int = 0) -> Iterator[Chunk]:
         """The frames of some runs from `start` on."""
-        return chunks_of(self.model, self.recording, self.gaps, runs, start, self.chunk_size)
+        model, gaps, size = self.model, self.gaps, self.chunk_size
+        if self.follower is None or len(runs) > 1:
+            chunks = chunks_of(model, self.recording, gaps, runs, start, size)
+        else:
+            chunks = followed_chunks(model, self.follower, gaps, runs[0], start, size)
+        kept = model.filter.false_share is not None and not self.source.repeatable
+        for chunk in chunks:
+            if self.recording.runs is None:
+                values = chunk.frames[0, : chunk.real].reshape(chunk.real, -1)
+                suspects = np.flatnonzero(np.isnan(values[:, 0]))
+                self.blank.update(chunk.start + suspects[np.isnan(values[suspects]).all(axis=1)])
+            if kept and chunk.start < _OPENING:
+                self.opening.append(chunk)
+            yield chunk
 
     def labelled(self, table: Tracks) -> Tracks:
         """A table as the user gets it, from one whose frames are the filter's."""
-        return folded_table(self.model, self.plan.footprint, table)
+        model, grid = self.model, self.model.geometry
+        if self.follower is not None and model.background.register and isinstance(grid, Grid):
+            poses, carried = self.follower.poses, model.background.carried
+            table = with_scene_columns(grid, self.plan.sensor_shape, table, poses, carried)
+        return folded_table(model, self.plan.footprint, table)
 
 
 class SharedTimeline(Timeline):
@@ -67,7 +100,7 @@ class SharedTimeline(Timeline):
         self.sensors = [
             Timeline(m, r, shared=True) for m, r in zip(models, recordings, strict=True)
         ]
-        vars(self).update(vars(self.sensors[0]))
+        vars(self).update(vars(self.sensors[0]), follower=None, blank=set())
         merged = np.concatenate(times)
         order = np.argsort(merged, kind="stable")
         period = np.median(np.diff(times[0])) if len(times[0]) > 1 else 1
@@ -102,12 +135,14 @@ class SharedTimeline(Timeline):
         assert self.gaps is not None
         done = np.bincount(self.sensor[:start], minlength=len(self.sensors)).tolist()
         readers = [
-            (frame for chunk in own.chunks(runs, first) for frame in chunk.frames[0, : chunk.real])
+            ((chunk, index) for chunk in own.chunks(runs, first) for index in range(chunk.real))
             for own, first in zip(self.sensors, done, strict=True)
         ]
         for number in range(start, len(self.sensor)):
-            frames, gaps = next(readers[self.sensor[number]])[None, None], self.gaps[number][None]
-            yield Chunk(frames, 1, number, gaps, self.at(number))
+            chunk, index = next(readers[self.sensor[number]])
+            frames, gaps = chunk.frames[:1, index : index + 1], self.gaps[number][None]
+            changes = {key: value[None] for key, value in chunk.changes_at(index).items()}
+            yield Chunk(frames, 1, number, gaps, self.at(number), changes)
 
     def labelled(self, table: Tracks) -> Tracks:
         """One row for each moment: the last, with the most that any sensor observed."""

@@ -11,8 +11,9 @@ from pathlib import Path
 
 from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.text import PathLike, is_stream, replacing
-from tiemb_jax._files.tracks import Tracks, in_order
+from tiemb_jax._files.tracks import Tracks, writing
 from tiemb_jax._tracking.checkpoint import Checkpoint
+from tiemb_jax._tracking.closing import verdict_on, whole_table
 from tiemb_jax._tracking.job import Tracking
 from tiemb_jax._tracking.timeline import Timeline
 
@@ -45,9 +46,16 @@ def track_to_files(
             paths = {
                 name: path.with_suffix(f".partial{path.suffix}") for name, path in paths.items()
             }
+        precision = timeline.model.filter.precision
+        verdict = verdict_on(job, "tracks", lambda: store.parts("tracks", precision))
         with contextlib.ExitStack() as files:
             for name, path in paths.items():
-                store.copy(name, files.enter_context(replacing(path)))
+                if verdict is None or name == "online":
+                    store.copy(name, files.enter_context(replacing(path)))
+                    continue
+                write = files.enter_context(writing(path))
+                for part in store.parts(name, precision):
+                    write(verdict.applied(part))
         if stopped:
             advice = "Repeat the command to resume." if checkpoint else "See also --checkpoint."
             raise KeyboardInterrupt(
@@ -58,7 +66,7 @@ def track_to_files(
         raise InputError(f"Cannot write {output}: {error.strerror or error}.") from None
     finally:
         store.close() if checkpoint else store.remove()
-    return store.writers["tracks"].count
+    return store.writers["tracks"].count if verdict is None else int(verdict.kept.sum())
 
 
 def resumable(timeline: Timeline, table: str, folder: PathLike, progress: bool) -> Tracks:
@@ -72,13 +80,15 @@ def resumable(timeline: Timeline, table: str, folder: PathLike, progress: bool) 
         if _run(job, checkpoint, progress):
             raise KeyboardInterrupt(f"Stopped after {_extent(job)}. Repeat the call to resume.")
         job.finish()
-        tracks = checkpoint.table(table, timeline.model.filter.precision)
+        tracks = whole_table(
+            job, table, list(checkpoint.parts(table, timeline.model.filter.precision))
+        )
         checkpoint.remove()
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror or error}.") from None
     finally:
         checkpoint.close()
-    return in_order(tracks)
+    return tracks
 
 
 def _extent(job: Tracking) -> str:

@@ -70,6 +70,10 @@ def fit(
     `steps` steps, and stops once held-out frames no longer improve. Gradients look back at most
     `truncation` frames, and each is cut to `clip` times their usual size.
     """
+    if model.background.carried:
+        log.info("Motion is fitted in the frames' own cells, so background.carried becomes false.")
+        background = dataclasses.replace(model.background, carried=False)
+        model = dataclasses.replace(model, background=background)
     start = differentiable(model)
     _check_settings(steps, truncation, clip)
     parameters = choose(start, free)

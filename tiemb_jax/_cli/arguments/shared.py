@@ -26,4 +26,5 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     add("--channel", type=int, metavar="N", help="which channel to read, from 0")
     add("--scale", choices=("linear", "power", "db"), default="linear", help="what its values are")
     add("--saturation", type=float, metavar="VALUE", help="values from this up count as missing")
+    add("--no-planes", action="store_true", help="ignore the masks and variances in the file")
     add("--times", metavar="FILE", help="the time of each frame, one on each line")

@@ -14,6 +14,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--online", metavar="ESTIMATES.csv", help="the whole causal estimate after every frame")
     add("--ends", metavar="ENDS.csv", help="the distribution of each track's last frame")
     add("--checkpoint", metavar="FOLDER", help="save the job here as it goes, and resume from it")
+    add("--moving-only", action="store_true", help="track only what moves against the scene")
+    add(
+        "--false-share",
+        type=float,
+        metavar="SHARE",
+        help="the expected share of false tracks to allow (0.05 with no -c); 1 reports all",
+    )
     add(
         "--sensor",
         metavar="FILE",

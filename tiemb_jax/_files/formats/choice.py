@@ -8,8 +8,15 @@ from tiemb_jax._errors import InputError
 from tiemb_jax._files.stored import Request, Shape, sized
 from tiemb_jax._files.times import TIME_NAMES
 
+PLANES = {
+    "variance": "var|variances?",
+    "deviation": "err|errors?|sigma|std|stdev|uncert|uncertainty",
+    "weight": "ivar|invvar|wht|weights?",
+    "mask": "mask|dq|bpm|bad|bad_?pix(els)?",
+}
+"""The names of arrays that give each value's variance, its root, its inverse, or its faults."""
 _COMPANION = re.compile(
-    r"(.*[/_])?(mask|truth|positions?|coords?|dark|flat|background|var|variance|err|dq|weights?)",
+    rf"(.*[/_])?(truth|positions?|coords?|dark|flat|background|{'|'.join(PLANES.values())})",
     re.IGNORECASE,
 )
 _MOST_LISTED = 20
@@ -64,6 +71,19 @@ def times_beside(key: str, shapes: Mapping[str, Shape]) -> str | None:
         if beside and _rank(shape) == 1 and max(shape) in shapes[key] and max(shape) <= 10**8:
             return other
     return None
+
+
+def planes_beside(key: str, shapes: Mapping[str, Shape]) -> dict[str, str]:
+    """The planes in the same group as the frames, which have their shape or that of one."""
+    (group, _, own), shape = key.rpartition("/"), shapes[key]
+    found: dict[str, str] = {}
+    for other, size in shapes.items():
+        where, _, last = other.rpartition("/")
+        if where == group and other != key and size in (shape, shape[1:], shape[:-1]):
+            for kind, names in PLANES.items():
+                if re.fullmatch(f"({re.escape(own)}_)?({names})", last, re.IGNORECASE):
+                    found.setdefault(kind, other)
+    return {} if _COMPANION.fullmatch(key) else found
 
 
 def _rank(shape: Shape) -> int:

@@ -11,11 +11,14 @@ from typing import IO, Any
 
 import numpy as np
 
-from tiemb_jax._files.formats.choice import choose_array, listed
+from tiemb_jax._files.formats.choice import choose_array, listed, planes_beside
 from tiemb_jax._files.formats.raw import RawArray, unpacked
 from tiemb_jax._files.stored import Index, Request, Stored, damaged, decoding, library
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_UNCERTAINTIES = {"VarianceUncertainty": "variance", "InverseVariance": "weight"}
+# Rubin's masks name their bits. These mark faults, and others mark the very sources that we seek.
+_FAULTS = ("MP_BAD", "MP_SAT", "MP_CR", "MP_NO_DATA", "MP_INTRP")
 _DAYS = ("MJD-OBS", "MJD", "MJD-AVG", "JD")
 
 
@@ -44,7 +47,17 @@ def open_stored(path: Path, request: Request) -> Stored:
         # The list of HDUs closes the file when it goes, so it has to live as long.
         stack.callback(hdus.close)
         weakref.finalize(read_scaled, stack.pop_all().close)
-    return Stored(str(path), hdu.shape, dtype, read_scaled, notes=notes)
+    return Stored(
+        str(path), hdu.shape, dtype, read_scaled, notes=notes, planes=_planes(key, images)
+    )
+
+
+def _planes(key: str, images: dict[str, Any]) -> dict[str, str]:
+    """astropy's CCDData calls every kind of uncertainty UNCERT, and says in UTYPE which it is."""
+    planes = planes_beside(key, {name: hdu.shape for name, hdu in images.items()})
+    return {
+        _UNCERTAINTIES.get(images[n].header.get("UTYPE"), kind): n for kind, n in planes.items()
+    }
 
 
 def survey(paths: list[Path], array: str | None) -> tuple[str | None, np.ndarray | None, list[str]]:
@@ -110,6 +123,7 @@ def _scaling(header: Any, raw: np.dtype) -> tuple[np.dtype, Callable[[np.ndarray
     """
     factor, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
     blank = header.get("BLANK") if raw.kind in "iu" else None
+    faults = sum(1 << header[key] for key in _FAULTS if key in header) * (raw.kind in "iu")
     shifted = {(8, -128): "i1", (16, 2**15): "u2"}.get((header["BITPIX"], zero))
     if (factor, zero) == (1, 0):
         dtype = raw
@@ -117,7 +131,7 @@ def _scaling(header: Any, raw: np.dtype) -> tuple[np.dtype, Callable[[np.ndarray
         dtype = np.dtype(shifted) if factor == 1 and shifted else np.result_type(raw, np.float32)
 
     def physical(block: np.ndarray) -> np.ndarray:
-        values = block
+        values = block & faults if faults else block
         if (factor, zero) != (1, 0):
             values = (block.astype(np.float64) * factor + zero).astype(dtype)
         return values if blank is None else np.ma.array(values, mask=block == blank)

@@ -63,6 +63,7 @@ def open_stored(path: Path, request: Request) -> Stored:
         labels="T" + labels.replace("T", "?"),
         times=times,
         notes=tuple(notes),
+        planes={} if pattern else first.planes,
     )
 
 

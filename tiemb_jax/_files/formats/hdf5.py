@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tiemb_jax._errors import InputError
-from tiemb_jax._files.formats.choice import choose_array, times_beside
+from tiemb_jax._files.formats.choice import choose_array, planes_beside, times_beside
 from tiemb_jax._files.stored import Index, Request, Stored, library
 from tiemb_jax._files.values import is_numeric
 
@@ -61,6 +61,7 @@ def open_stored(path: Path, request: Request, matlab: bool = False) -> Stored:
         fortran=matlab,
         times=times,
         notes=notes,
+        planes=planes_beside(key, shapes),
     )
 
 

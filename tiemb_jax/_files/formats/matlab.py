@@ -8,7 +8,7 @@ from scipy.io import loadmat, whosmat
 from scipy.io.matlab import matfile_version
 
 from tiemb_jax._files.formats import hdf5
-from tiemb_jax._files.formats.choice import choose_array, times_beside
+from tiemb_jax._files.formats.choice import choose_array, planes_beside, times_beside
 from tiemb_jax._files.stored import Request, Stored, damaged, sized
 
 _TYPES = {"double": "float64", "single": "float32", "logical": "bool"} | {
@@ -60,6 +60,7 @@ def open_stored(path: Path, request: Request) -> Stored:
         fortran=True,
         times=times,
         notes=notes,
+        planes=planes_beside(key, shapes),
     )
 
 

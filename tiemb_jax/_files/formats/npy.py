@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from tiemb_jax._errors import InputError
-from tiemb_jax._files.formats.choice import choose_array, times_beside
+from tiemb_jax._files.formats.choice import choose_array, planes_beside, times_beside
 from tiemb_jax._files.formats.raw import RawArray, check_length, unpacked
 from tiemb_jax._files.stored import Request, Shape, Stored, damaged, whole
 from tiemb_jax._files.values import is_numeric
@@ -68,7 +68,7 @@ def _archive(path: Path, request: Request) -> Stored:
             stamps = _member(path, archive, other)
             assert stamps.read is not None
             times = stamps.read(whole(stamps.shape)).ravel()
-    return dataclasses.replace(stored, times=times, notes=notes)
+    return dataclasses.replace(stored, times=times, notes=notes, planes=planes_beside(key, shapes))
 
 
 def _member(path: Path, archive: zipfile.ZipFile, key: str) -> Stored:

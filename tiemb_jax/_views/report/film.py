@@ -1,5 +1,6 @@
 """The frames that a report shows: read once, in order, and thinned to fit the page."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -9,7 +10,8 @@ import numpy as np
 from tqdm import tqdm
 
 from tiemb_jax._errors import InputError
-from tiemb_jax._scene.level import levelled
+from tiemb_jax._scene.follow import Follower
+from tiemb_jax._scene.level import frame_changes, levelled
 from tiemb_jax._tracking.engine import frames_per_chunk
 from tiemb_jax._views.report.pictures import merged, picture, projected, summed
 from tiemb_jax._views.report.residual import Residual
@@ -35,6 +37,7 @@ class Film:
 
 def film_of(
     subject: Subject,
+    follower: Follower | None,
     residual: Residual | None,
     room: int,
     extra: Callable[[int], int],
@@ -46,13 +49,17 @@ def film_of(
     film = Film([], 1, _side(subject, count, room), start)
     sizes: list[int] = []
     used = 0
-    for number, frame in tqdm(
-        _frames(subject), total=count, unit="frame", desc="Drawing", disable=not progress
+    for number, (frame, changes) in tqdm(
+        enumerate(itertools.islice(_frames(subject, follower), count), start),
+        total=count,
+        unit="frame",
+        desc="Drawing",
+        disable=not progress,
     ):
         film.stop = number + 1
         if (number - start) % film.stride:
             continue
-        still = _still(subject, number, frame, residual, film.side)
+        still = _still(subject, number, frame, changes, residual, film.side)
         pictures = [still[name] for name in ("frame", "residual") if name in still]
         film.stills.append(still)
         sizes.append(sum(len(p["cells"]) for p in pictures) + _BYTES_PER_STILL + extra(number))
@@ -84,20 +91,29 @@ def _side(subject: Subject, count: int | None, room: int) -> int:
     return side
 
 
-def _frames(subject: Subject) -> Iterator[tuple[int, np.ndarray]]:
-    recording, number = subject.recording, subject.start
-    if subject.model is not None:
-        recording = levelled(subject.model, recording)
-    for chunk in recording.chunks(subject.run, number, frames_per_chunk(recording.frame_shape)):
-        for frame in chunk:
-            yield number, frame
-            number += 1
-            if number == subject.stop:
-                return
+def _frames(
+    subject: Subject, follower: Follower | None
+) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
+    """What the filter saw of each frame, and the noise that was measured in it."""
+    recording, model = subject.recording, subject.model
+    if model is not None and follower is not None:
+        for frame, sigma, pose in follower.frames(subject.run, subject.start):
+            changes = frame_changes(model, sigma[None], pose[None])
+            yield frame, {key: own[0] for key, own in changes.items() if key.startswith("noise.")}
+        return
+    recording = recording if model is None else levelled(model, recording)
+    size = frames_per_chunk(recording.frame_shape)
+    for chunk in recording.chunks(subject.run, subject.start, size):
+        yield from ((frame, {}) for frame in chunk)
 
 
 def _still(
-    subject: Subject, number: int, frame: np.ndarray, residual: Residual | None, side: int
+    subject: Subject,
+    number: int,
+    frame: np.ndarray,
+    changes: dict[str, np.ndarray],
+    residual: Residual | None,
+    side: int,
 ) -> dict[str, Any]:
     shape = sensor_shape(subject)
 
@@ -111,7 +127,7 @@ def _still(
 
     still = {"number": number, "frame": shown(frame, 1)}
     if residual is not None:
-        left = residual(number, frame)
+        left = residual(number, frame, changes)
         seen = left[np.isfinite(left)]
         rms = float(np.sqrt(np.mean(np.square(seen, dtype=np.float64)))) if seen.size else None
         still |= {"residual": shown(left, 0.5), "rms": rms}

@@ -19,8 +19,9 @@ from tiemb_jax._files.selection import states_of
 from tiemb_jax._files.text import PathLike, replacing
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._metrics.checks import check_settings
+from tiemb_jax._scene.level import follower_of
 from tiemb_jax._views.plots import COLOURS
-from tiemb_jax._views.report import tables
+from tiemb_jax._views.report import scenery, tables
 from tiemb_jax._views.report.film import Film, film_of, sensor_shape
 from tiemb_jax._views.report.layout import layout_of
 from tiemb_jax._views.report.residual import residual_for
@@ -77,7 +78,9 @@ def _data(subject: Subject, cutoff: float | None, progress: bool) -> dict[str, A
     size = sum(len(states) * tables.bytes_per_row(states) for states in sets.values())
     whole = size <= ROOM // 3
     room, extra = (ROOM - size, lambda _: 0) if whole else (ROOM, _row_bytes(sets))
-    film = film_of(subject, residual, room, extra, progress)
+    follower = None if model is None else follower_of(model, subject.recording)
+    room -= scenery.BYTES * (follower is not None)
+    film = film_of(subject, follower, residual, room, extra, progress)
     span = range(subject.start, film.stop)
     sets = _between(sets, span.start, span.stop)
     layout = layout_of(subject, film.side, sets, notes)
@@ -91,6 +94,7 @@ def _data(subject: Subject, cutoff: float | None, progress: bool) -> dict[str, A
         "stills": film.stills,
         "range": _range(film),
         "levelled": model is not None and model.background.method != "none",
+        "scenery": scenery.pictures(subject, follower, span, notes),
         "layout": layout,
         "tables": {name: tables.packed_table(t, layout["origin"]) for name, t in shown.items()},
         "totals": {"tracks": sets["tracks"].count, "states": len(sets["tracks"])},

@@ -12,7 +12,7 @@ from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._filter.plan import Plan, round_capacity
 from tiemb_jax._filter.windows import render
 from tiemb_jax._models.model import Model
-from tiemb_jax._models.per_frame import at_frame
+from tiemb_jax._models.per_frame import at_frame, with_values
 from tiemb_jax._tracking.guards import precision_of
 from tiemb_jax._tracking.planning import drawing_plan, make_plan
 
@@ -34,14 +34,19 @@ class Residual:
         most = np.unique(self.frames, return_counts=True)[1].max(initial=8)
         self.capacity = round_capacity(most)
 
-    def __call__(self, number: int, frame: np.ndarray) -> np.ndarray:
+    def __call__(
+        self, number: int, frame: np.ndarray, changes: dict[str, np.ndarray]
+    ) -> np.ndarray:
         first, stop = np.searchsorted(self.frames, [number, number + 1])
         observed = np.zeros((self.capacity, self.observed.shape[1]), self.model.filter.precision)
         observed[: stop - first] = self.observed[first:stop]
         present = np.arange(self.capacity) < stop - first
         with precision_of(self.model):
             mean, deviation = map(
-                np.asarray, _expected(at_frame(self.model, number), self.plan, observed, present)
+                np.asarray,
+                _expected(
+                    with_values(at_frame(self.model, number), changes), self.plan, observed, present
+                ),
             )
         with np.errstate(all="ignore"):
             return (frame - mean) / deviation

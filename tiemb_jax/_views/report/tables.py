@@ -12,7 +12,7 @@ from tiemb_jax._models.settings import Metric
 from tiemb_jax._views.report.pictures import packed
 from tiemb_jax._views.report.subject import Subject
 
-_OPTIONAL = ("sigma_x", "sigma_y", "correlation", "existence")
+_OPTIONAL = ("sigma_x", "sigma_y", "correlation", "existence", "false_probability")
 _MOST_POINTS = 2000
 
 

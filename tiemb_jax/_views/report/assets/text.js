@@ -36,6 +36,12 @@ function fitToData() {
     title("right", "Each sensor's value");
     for (const scale of document.querySelectorAll(".scale")) scale.hidden = true;
   } else byId("right").hidden = !stills[0].residual;
+  byId("scenery").hidden = !data.scenery.length;
+  for (const { title, hint, image } of data.scenery) {
+    const note = Object.assign(element("p", hint), { className: "hint" });
+    const picture = Object.assign(element("img"), { src: image, alt: title });
+    byId("scenery").append(element("figure", element("h2", title), picture, note));
+  }
   byId("reading").hidden = !stills[0].residual;
   options.truth.parentElement.hidden = !truth;
   options.ellipses.parentElement.hidden = !(tracks.sigma_x && tracks.sigma_y);
@@ -49,6 +55,7 @@ const COLUMNS = {
   "Last frame": (track) => track.last,
   States: (track) => track.to - track.from,
   ...(tracks.existence && { Existence: (track) => +tracks.existence[track.to - 1].toFixed(3) }),
+  ...(tracks.false_probability && { "Chance that it is false": (track) => +tracks.false_probability[track.from].toFixed(3) }),
 };
 
 function listTracks(column, sign, pick) {
