@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# The suite has a process on every core. This must come before NumPy is imported.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 from hypothesis import settings

@@ -73,7 +73,7 @@ def compared(kind: str, seed: int) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=KINDS, help=", ".join(KINDS))
-    parser.add_argument("--seed", type=int, default=600)
+    parser.add_argument("--seed", type=int, default=700)
     parser.add_argument("--movies", type=int, default=6)
     parser.add_argument(
         "--empty", action="store_true", help="count tracks where there are no targets"

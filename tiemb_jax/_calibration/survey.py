@@ -66,8 +66,8 @@ def why_nothing(frames: np.ndarray, width: float, signs: Sequence[int]) -> str:
     peaks = np.max([sign * scores for sign in signs], axis=0).reshape(len(scores), -1).max(axis=1)
     if peaks.max() > plain_score(scores):
         return (
-            f"the one plain spot, of {peaks.max():.0f} deviations, shows only in number "
-            f"{peaks.argmax()} of those frames, as a cosmic ray would"
+            f"a spot of {peaks.max():.0f} deviations, in number {peaks.argmax()} of those frames, "
+            "has no path that tells it from a cosmic ray or from clutter"
         )
     return (
         f"the strongest spot has {peaks.max():.1f} deviations, where noise alone reaches about "
@@ -107,28 +107,44 @@ def _lasting(
 ) -> Survey | None:
     for pace in _PACES:
         guesses = [_guess(w, f, sign, *pace) for w, f in filters.items() for sign in signs]
-        best = max(guesses, key=lambda guess: guess.merit)
+        rivals = {(guess.width, -guess.sign): guess for guess in guesses}
+        pairs = [(guess, rivals.get((guess.width, guess.sign))) for guess in guesses]
+        best, rival = max(pairs, key=lambda pair: _excess(*pair))
         if best.merit <= 0:
             continue
-        if _symmetric(best, guesses):
+        if _symmetric(best, rival):
             return None
         # A wide filter also does well on groups of narrower spots.
-        best = next(g for g in guesses if g.sign == best.sign and g.merit > 0.6 * best.merit)
+        least = 0.6 * _excess(best, rival)
+        best, rival = next(p for p in pairs if p[0].sign == best.sign and _excess(*p) > least)
         others = (
             _guess(best.width, filters[best.width], best.sign, *p) for p in _PACES if p != pace
         )
-        best = max([best, *others], key=lambda guess: guess.merit)
+        best = _beyond(max([best, *others], key=lambda guess: guess.merit), rival)
         found = _measured(level, best, width)
         if found is not None:
             return found
     return None
 
 
-def _symmetric(best: _Guess, guesses: list[_Guess]) -> bool:
+def _excess(guess: _Guess, rival: _Guess | None) -> float:
+    """Clutter has about as much merit with the other sign. So may a second kind of target."""
+    return guess.merit - (0 if rival is None else 0.9 * rival.merit)
+
+
+def _symmetric(best: _Guess, rival: _Guess | None) -> bool:
     """Whether faint dips persist about as faint peaks do, as in noise that has been smoothed."""
-    opposite = max((guess.merit for guess in guesses if guess.sign != best.sign), default=0)
     faint = np.median(np.concatenate([path.scores for path in best.paths])) < 3.5
-    return bool(faint and opposite > 0.25 * best.merit)
+    return bool(faint and rival is not None and rival.merit > 0.65 * best.merit)
+
+
+def _beyond(guess: _Guess, rival: _Guess | None) -> _Guess:
+    """The guess without those paths that many of the other sign match."""
+    if rival is None or not rival.paths:
+        return guess
+    own, other = ([np.sum(_tamed(p.scores) ** 2) for p in g.paths] for g in (guess, rival))
+    least = min(np.quantile(other, 0.8), np.quantile(own, 0.8))
+    return guess._replace(paths=[p for p, s in zip(guess.paths, own, strict=True) if s >= least])
 
 
 def _round(width: np.ndarray) -> float:

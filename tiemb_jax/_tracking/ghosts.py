@@ -52,8 +52,8 @@ class Decoys(NamedTuple):
         """The ghosts with as much as each track's evidence. None has much less than `least`."""
         evidence = np.maximum(evidence, 1)
         # An empty decoy does not rule ghosts out. Those of noise earn little, and those of
-        # clutter may earn much, but seldom as much as the usual target.
-        weakness = np.maximum(1 - evidence / np.median(evidence), 0) ** 2
+        # clutter may earn much, but seldom as much as the stronger targets.
+        weakness = np.maximum(1 - evidence / np.quantile(evidence, 0.75), 0) ** 2
         unseen = np.maximum(
             0.5 * np.exp(np.minimum(least - evidence, 0) / 3),
             weakness * np.minimum(least / evidence, 1) ** 0.75,
