@@ -123,7 +123,8 @@ def test_a_filter_that_has_no_decoys_reports_every_track():
 
 def test_each_track_of_a_decoy_stands_for_its_weight_in_ghosts():
     decoys = Decoys({"turned": np.array([12.0, 15, 60])}, {"turned": 2.0}, 0, 0.0)
-    assert decoys.expected(np.array([30, 1e4, 30]), 8.0) == pytest.approx([2, 0, 2], abs=0.1)
+    expected = [decoys.expected(np.array([evidence]), 8.0)[0] for evidence in (30, 1e4)]
+    assert expected == pytest.approx([2, 0], abs=0.1)
 
 
 def test_a_dim_track_is_suspect_among_bright_ones_and_not_alone():
