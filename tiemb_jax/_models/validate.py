@@ -15,12 +15,12 @@ from tiemb_jax._models.fields import FINITE, check_fields, suggestion
 from tiemb_jax._models.geometry import Grid, Sensors
 from tiemb_jax._models.model import Model, as_arrays, position_entries, read_entries
 from tiemb_jax._models.motion import Brownian, ConstantVelocity, LinearMotion
-from tiemb_jax._models.noise import GaussianNoise, KNoise, RayleighNoise, RiceNoise
 from tiemb_jax._models.per_frame import extreme_frames, path_of
 from tiemb_jax._models.protocols import AXES, Birth, Geometry, Motion, Noise, Signal
 from tiemb_jax._models.settings import Filter, Metric
 from tiemb_jax._models.signal import GaussianSpot, LinkShadow, PointSignal
 from tiemb_jax._models.table import TabulatedSpot
+from tiemb_jax._models.usable import with_usable_scene
 
 _PARTS: dict[str, type] = {
     "signal": Signal,
@@ -53,42 +53,12 @@ def checked(model: Model) -> Model:
         check(model)
     if model.background.method == "constant" and model.background.level is None:
         raise InputError('background.method = "constant" needs background.level.')
-    model = _with_usable_scene(model)
+    model = with_usable_scene(model)
     if model.filter.smooth and model.filter.sequential:
         raise InputError('filter.smooth needs filter.method = "t-iemb" or "t-imb".')
     if model.filter.existence == "exact" and not model.noise.cellwise:
         raise InputError('filter.existence = "exact" needs noise that is cellwise.')
     return model
-
-
-def _with_usable_scene(model: Model) -> Model:
-    """The model without those keys of the scene and the decoys that its other parts rule out.
-
-    An estimated model has them, and must still serve once its method, noise or filter is changed.
-    """
-    background, noise, grid = model.background, model.noise, model.geometry
-    kernel = background.whitening
-    if kernel is not None and (kernel.ndim != grid.rank or not all(n % 2 for n in kernel.shape)):
-        raise InputError(f"background.whitening needs {grid.rank} axes, each of odd length.")
-    spots = isinstance(grid, Grid) and isinstance(model.signal, GaussianSpot | TabulatedSpot)
-    follow = background.follow and spots and background.method in ("auto", "static")
-    follow = follow and background.growth is None
-    if isinstance(noise, RiceNoise | RayleighNoise | KNoise):
-        measurable = spots and background.method == "none"
-    else:
-        additive = isinstance(noise, GaussianNoise) or getattr(noise, "subtracted", False)
-        measurable = follow and additive
-    background = dataclasses.replace(
-        background,
-        follow=follow,
-        register=follow and background.register,
-        carried=follow and background.register and background.carried,
-        measure_noise=measurable and background.measure_noise,
-    )
-    settings = model.filter
-    if not spots or model.birth.poisson() is None or settings.sequential:
-        settings = dataclasses.replace(settings, false_share=None)
-    return dataclasses.replace(model, background=background, filter=settings)
 
 
 def _check_part(name: str, value: Any, kind: type) -> None:

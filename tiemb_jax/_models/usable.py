@@ -1,0 +1,40 @@
+"""Turning off the keys of a model that its other parts rule out."""
+
+import dataclasses
+
+from tiemb_jax._errors import InputError
+from tiemb_jax._models.geometry import Grid
+from tiemb_jax._models.model import Model
+from tiemb_jax._models.noise import GaussianNoise, KNoise, RayleighNoise, RiceNoise
+from tiemb_jax._models.signal import GaussianSpot
+from tiemb_jax._models.table import TabulatedSpot
+
+
+def with_usable_scene(model: Model) -> Model:
+    """The model without those keys of the scene and the decoys that its other parts rule out.
+
+    An estimated model has them, and must still serve once its method, noise or filter is changed.
+    """
+    background, noise, grid = model.background, model.noise, model.geometry
+    kernel = background.whitening
+    if kernel is not None and (kernel.ndim != grid.rank or not all(n % 2 for n in kernel.shape)):
+        raise InputError(f"background.whitening needs {grid.rank} axes, each of odd length.")
+    spots = isinstance(grid, Grid) and isinstance(model.signal, GaussianSpot | TabulatedSpot)
+    follow = background.follow and spots and background.method in ("auto", "static")
+    follow = follow and background.growth is None
+    if isinstance(noise, RiceNoise | RayleighNoise | KNoise):
+        measurable = spots and background.method == "none"
+    else:
+        additive = isinstance(noise, GaussianNoise) or getattr(noise, "subtracted", False)
+        measurable = follow and additive
+    background = dataclasses.replace(
+        background,
+        follow=follow,
+        register=follow and background.register,
+        carried=follow and background.register and background.carried,
+        measure_noise=measurable and background.measure_noise,
+    )
+    settings = model.filter
+    if not spots or model.birth.poisson() is None or settings.sequential:
+        settings = dataclasses.replace(settings, false_share=None)
+    return dataclasses.replace(model, background=background, filter=settings)
