@@ -24,6 +24,8 @@ from ._models.birth import DataBirth as DataBirth
 from ._models.birth import FixedBirth as FixedBirth
 from ._models.geometry import Grid as Grid
 from ._models.geometry import Sensors as Sensors
+from ._models.manoeuvres import CoordinatedTurn as CoordinatedTurn
+from ._models.manoeuvres import Switching as Switching
 from ._models.model import Model as Model
 from ._models.motion import Brownian as Brownian
 from ._models.motion import ConstantVelocity as ConstantVelocity

@@ -16,7 +16,7 @@ from tiemb_jax._models.fields import check_choice
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.protocols import AXES
 from tiemb_jax._models.validate import checked
-from tiemb_jax._tracking.closing import whole_table
+from tiemb_jax._tracking.closing import filter_tables, whole_table
 from tiemb_jax._tracking.frames import recording_for
 from tiemb_jax._tracking.job import Tracking
 from tiemb_jax._tracking.tables import TABLES
@@ -64,7 +64,7 @@ def track(
     if checkpoint is not None:
         return resumable(timeline, table, checkpoint, progress)
     parts: list[Tracks] = []
-    job = Tracking(timeline, {table: parts.append})
+    job = Tracking(timeline, dict.fromkeys(filter_tables(timeline, [table]), parts.append))
     for _ in job.run(progress):
         pass
     job.finish()

@@ -8,18 +8,34 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import ndimage, optimize
 
-from tiemb_jax._calibration.known import MAGNITUDES, Known
-from tiemb_jax._calibration.motion import Movement, movement_of, population_of
-from tiemb_jax._calibration.noise import clutter_shape, growth_with_signal
+from tiemb_jax._calibration.known import Known
+from tiemb_jax._calibration.motion import any_movement
+from tiemb_jax._calibration.noise import clutter_shape
 from tiemb_jax._calibration.sample import typical_level
-from tiemb_jax._calibration.spots import Spots, weighted_median
 from tiemb_jax._calibration.stretch import Stretch
 from tiemb_jax._files.model_keys import Document
 from tiemb_jax._maths.clutter import LEAST_SHAPE
 from tiemb_jax._models.noise import KNoise, RayleighNoise, RiceNoise
 from tiemb_jax._models.protocols import Noise
+from tiemb_jax._settling.light import peaks_of, shape_power
+from tiemb_jax._settling.models import of_brightness
+from tiemb_jax._settling.population import (
+    BRIGHTNESS,
+    CARRIED,
+    DIFFUSING,
+    FLATNESS,
+    LEAST,
+    SIZE,
+    STILL,
+    Population,
+)
 
 FALSE_SHARE = 0.05
+
+# A variance gets a key if it is this many times the least that settling assumes anyway.
+_MARKED = 2.0
+# Targets blink if they go dark in more than this share of the frames.
+_BLINKING = 0.015
 
 
 def document_of(stretch: Stretch, known: Known) -> Document:
@@ -37,6 +53,7 @@ def document_of(stretch: Stretch, known: Known) -> Document:
         document["background"].setdefault("usual_sigma", noise["sigma"])
     if known.has_decoys:
         document["filter"] = {"false_share": FALSE_SHARE}
+        document["filter"] |= {"settle": True} if stretch.learnt and not stretch.magnitudes else {}
     return {name: {k: _short(k, v) for k, v in table.items()} for name, table in document.items()}
 
 
@@ -51,11 +68,11 @@ def _short(key: str, value: Any) -> Any:
 def _quiet(stretch: Stretch) -> np.ndarray:
     """The values that are far from every path."""
     near = np.zeros(stretch.frames.shape, bool)
-    if stretch.survey is not None:
-        for path in stretch.survey.paths:
-            cells = np.minimum(path.places.astype(int), np.array(near.shape[1:]) - 1)
-            near[path.frames, *cells.T] = True
-        side = 2 * math.ceil(2.5 * stretch.survey.spots.width.max()) + 1
+    if stretch.learnt is not None:
+        _, population, spots = stretch.learnt.chains[:3]
+        cells = np.clip(np.rint(spots.places), 0, np.array(near.shape[1:]) - 1).astype(int)
+        near[spots.frame, *cells.T] = True
+        side = 2 * math.ceil(2.5 * population.width) + 1
         near = ndimage.maximum_filter(near, (1, *(side,) * (near.ndim - 1)))
     seen = ~np.isnan(stretch.frames)
     return stretch.frames[seen & ~near if np.sum(seen & ~near) > 200 else seen].astype(float)
@@ -71,18 +88,16 @@ def _magnitude_noise(stretch: Stretch, known: Known) -> Document:
 
 
 def _camera_noise(stretch: Stretch, known: Known) -> Document:
-    """Gaussian noise unless told otherwise: `mismatch` covers counting noise and odd shapes too."""
-    sigma, gain, mismatch = stretch.sigma, 0.0, 0.0
-    if (found := stretch.survey) is not None:
-        growth, mismatch = growth_with_signal(found.spots)
-        sigma, gain = sigma * found.sigma, growth * sigma * found.changing
-        peak = max(float(np.median(found.spots.amplitudes)), 1)
-        # With none, any small error in a bright spot's fit is taken for another target.
-        mismatch = max(math.sqrt(mismatch**2 + 1.5 * growth / peak), 0.15 * (peak > 4))
+    """Gaussian noise unless told otherwise."""
+    sigma, shot, mismatch = stretch.sigma, 0.0, 0.0
+    if stretch.learnt is not None:
+        population = stretch.learnt.chains.population
+        shot, mismatch = population.shot, population.mismatch
     if known.noise == "poisson":
         subtracted = stretch.background.method != "none"
-        return _poisson(known, sigma, gain, typical_level(stretch.frames), subtracted)
-    return {"sigma": sigma} | ({"mismatch": min(mismatch, 0.5)} if mismatch > 0.05 else {})
+        return _poisson(known, sigma, shot, typical_level(stretch.frames), subtracted)
+    noise = {"sigma": sigma, "mismatch": mismatch, "shot": shot}
+    return {key: value for key, value in noise.items() if value}
 
 
 def _poisson(known: Known, sigma: float, gain: float, level: float, subtracted: bool) -> Document:
@@ -102,40 +117,58 @@ def _poisson(known: Known, sigma: float, gain: float, level: float, subtracted: 
 
 
 def _signal(stretch: Stretch, known: Known, noise: Document) -> Document:
-    if stretch.survey is None:
+    if stretch.learnt is None:
         return {}
-    spots, width = stretch.survey.spots, stretch.survey.spots.width
-    units = stretch.scales[spots.owners] / stretch.sigma
-    spots = spots._replace(amplitudes=units * spots.amplitudes, errors=units * spots.errors)
-    peak, spread = (stretch.sigma * stretch.survey.changing * value for value in _amplitudes(spots))
-    if noise.get("model") in MAGNITUDES:
+    population, rank = stretch.learnt.chains.population, len(known.spacing)
+    width, signal = _shape(population, known)
+    peak = float(peaks_of(population.mean, rank))
+    if known.width is not None:
+        peak *= float(np.prod(width[::-1] / known.width)) ** 0.5
+    spread, drift = (np.sqrt(of_brightness(own, rank)) for own in population[2:4])
+    unequal = population.spread[BRIGHTNESS] > _MARKED * LEAST.spread[BRIGHTNESS]
+    if stretch.magnitudes:
         given = {k: known.number(f"noise.{k}", v) for k, v in noise.items() if k != "model"}
         kind = {"rice": RiceNoise, "rayleigh": RayleighNoise, "k": KNoise}[noise["model"]]
-        high, _ = _before_noise(kind(**given), peak + spread, len(width))
-        peak, widening = _before_noise(kind(**given), peak, len(width))
-        spread, width = high - peak, width * widening
-    if "signal.amplitude" in known:
-        spread *= known.changes["signal.amplitude"] / peak
-    width = width[::-1] * known.spacing
-    signal = {"amplitude": peak, "width": width if np.ptp(width) else width[0]}
-    signal["polarity"] = "bright" if stretch.survey.sign > 0 else "dark"
-    if spread > 0:
-        signal |= {"amplitude_spread": spread, "amplitude_drift": 0.08 * spread}
-        # Below the dimmest targets, components would only pile up on blurred spots.
-        dimmest = np.quantile(spots.amplitudes, 0.05) / max(float(spots.amplitudes.mean()), 0.1)
-        signal["amplitude_floor"] = float(np.clip(0.6 * dimmest, 0.05, 0.3))
-    return signal
+        high, _ = _before_noise(kind(**given), peak * math.exp(spread[0]), rank)
+        peak, widening = _before_noise(kind(**given), peak, rank)
+        spread[0], width, signal = math.log(high / peak), width * widening, {}
+    elif population.spread[SIZE] > _MARKED * LEAST.spread[SIZE]:
+        signal, unequal = signal | {"width_spread": spread[1], "width_drift": drift[1]}, True
+    if (
+        not stretch.magnitudes
+        and population.flicker[BRIGHTNESS] > _MARKED * LEAST.flicker[BRIGHTNESS]
+    ):
+        signal["flicker"], unequal = population.flicker[BRIGHTNESS] ** 0.5, True
+    if population.blinking[0] > _BLINKING and not stretch.magnitudes:
+        signal["blinking"] = population.blinking
+    if unequal:
+        usual = known.number("signal.amplitude", peak)
+        signal |= {"amplitude_scale": "log", "amplitude_spread": usual * spread[0]}
+        signal |= {"amplitude_drift": usual * drift[0]}
+        signal["amplitude_floor"] = 0.4 * math.exp(-2 * spread[0])
+    width = width * known.spacing
+    polarity = {1: "bright", -1: "dark", 0: "both"}[sum(population.signs)]
+    same = np.ptp(width) < 1e-6 * width[0]
+    return {"amplitude": peak, "width": width[0] if same else width, "polarity": polarity} | signal
 
 
-def _amplitudes(spots: Spots) -> tuple[float, float]:
-    """The typical amplitude, and the spread that is not error of measurement, or 0 if small."""
-    lengths = np.isfinite(spots.places[..., 0]).sum(axis=1)
-    middle = max(weighted_median(spots.amplitudes, lengths), 0.1)
-    low, high = np.quantile(spots.amplitudes, [0.1, 0.9], weights=lengths, method="inverted_cdf")
-    variance = ((high - low) / 2.56) ** 2 - weighted_median(spots.errors, lengths) ** 2
-    if variance < (0.15 * middle) ** 2:
-        return middle, 0.0
-    return float(np.average(np.clip(spots.amplitudes, low, high), weights=lengths)), variance**0.5
+def _shape(population: Population, known: Known) -> tuple[np.ndarray, Document]:
+    """The usual spot's widths in cells, x first, and the keys for the rest of its shape."""
+    rank, keys = len(known.spacing), dict[str, Any]()
+    covariance = shape_power(population.mean, rank, 2)[::-1, ::-1]
+    width = np.sqrt(np.diag(covariance))
+    directions = np.sign(known.changes.get("grid.spacing", 1)) * width
+    skew = (covariance / np.outer(directions, directions))[np.triu_indices(rank, 1)]
+    if np.abs(skew).max(initial=0) > 0.05:
+        keys["skew"] = np.clip(skew, -0.95, 0.95)
+    if abs(population.mean[FLATNESS]) > 0.05:
+        keys["flatness"] = math.exp(population.mean[FLATNESS])
+    if population.halo.any():
+        keys["halo"] = population.halo
+    changing = np.delete(population.flicker, [BRIGHTNESS, FLATNESS]).mean()
+    if changing > _MARKED * LEAST.flicker[SIZE]:
+        keys["elongation"] = changing**0.5
+    return width, keys
 
 
 def _before_noise(noise: Noise, rise: float, rank: int) -> tuple[float, float]:
@@ -159,19 +192,39 @@ def _before_noise(noise: Noise, rise: float, rank: int) -> tuple[float, float]:
 
 def _life(stretch: Stretch, known: Known) -> Document:
     """The motion and the birth."""
-    if stretch.survey is None:
+    if stretch.learnt is None:
         assert known.width is not None
-        step = float(known.width.mean()) / 2
-        movement, count, ending = Movement(False, step, step, step**2 / 100), 1.0, 0.01
+        movement, kind = any_movement(float(known.width.mean()) / 2), "brownian"
+        movement, count, ending = (
+            movement.only([DIFFUSING if known.motion in (None, kind) else CARRIED]),
+            1.0,
+            0.01,
+        )
     else:
-        movement = movement_of(stretch.survey.spots)
-        count, ending = population_of(stretch.survey.paths, len(stretch.frames))
-    count, area, period = count / stretch.share, float(np.mean(known.spacing**2)), known.period
-    kind = known.motion or ("constant-velocity" if movement.steady else "brownian")
+        (footage, population), kind = stretch.learnt.chains[:2], stretch.learnt.motion
+        movement, ending, (off, on) = population.movement, population.ending, population.blinking
+        count = population.density * footage.frames[0].size * (off + on) / on
+    kind, count = known.motion or kind, count / stretch.share
     motion: Document = {"model": kind, "survival": 1 - ending}
     motion |= {} if known.rank == 2 else {"dimensions": known.rank}
     birth = {"rate": ending * count, "initial": count}
-    if kind == "brownian":
-        return {"motion": motion | {"intensity": movement.step**2 * area / period}, "birth": birth}
-    motion["intensity"] = movement.acceleration * area / period**3
-    return {"motion": motion, "birth": birth | {"speed": movement.speed * area**0.5 / period}}
+    unit, period = known.spacing.prod() ** (1 / len(known.spacing)), known.period
+    intensity, speed = movement.intensity * unit**2 / period, movement.speed * unit / period
+    acceleration = movement.acceleration * unit**2 / period**3
+    if kind == "brownian" or (kind == "switching" and len(intensity) == 1):
+        motion["intensity"] = intensity[0]
+    elif kind == "switching":
+        shares = np.pad(movement.shares, (0, 4 - len(intensity)))
+        motion |= {"shares": shares, "switching": movement.switching}
+        motion |= {"still": intensity[STILL], "intensity": intensity[DIFFUSING], "speed": speed}
+        if len(intensity) > CARRIED:
+            motion |= {"acceleration": acceleration[CARRIED:], "jitter": intensity[CARRIED:]}
+    else:
+        motion["intensity"], birth["speed"] = (
+            max(acceleration[0], 1e-5 * unit**2 / period**3),
+            speed,
+        )
+    if kind == "coordinated-turn":
+        # Most of what a straight model puts down to chance is the turn.
+        motion |= {"intensity": motion["intensity"] / 10, "turn_intensity": 1e-4 / period**3}
+    return {"motion": motion, "birth": birth}

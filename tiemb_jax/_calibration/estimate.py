@@ -13,7 +13,7 @@ from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.model_keys import model_from
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._models.model import Model
-from tiemb_jax._tracking.frames import recording_for
+from tiemb_jax._tracking.frames import periods_of, recording_for
 
 _LEAST_SIDE = 5
 
@@ -49,11 +49,12 @@ def estimate_model(
     words, stretch = _first_stretch(recording, known)
     document = document_of(stretch, known)
     model = model_from(document, known.changes)
-    if stretch.survey is None:
+    if stretch.learnt is None:
         log.info(f"Found no targets in {words}, so their motion and number are guesses.")
     else:
         part = f", over {stretch.share:.0%} of the view" if stretch.share < 1 else ""
-        log.info(f"Estimated a model from {len(stretch.survey.paths):,} paths in {words}{part}.")
+        count = np.sum(stretch.learnt.chains.after < 0)
+        log.info(f"Estimated a model from {count:,} paths in {words}{part}.")
     for line in _described(document):
         log.info(line)
     return model
@@ -64,11 +65,12 @@ def _first_stretch(recording: Recording, known: Known) -> tuple[str, Stretch]:
     name = recording.name
     tried: list[str] = []
     last = None
-    for words, frames, variance in stretches(recording):
+    for words, sample in stretches(recording, periods_of(recording)):
+        frames = sample.frames
         if len(frames) < 2 and not tried:
             raise needs_model_file(f"{name} was read as one frame, which shows no motion")
-        stretch = examine(frames, variance, known, 1 if tried else 3) if len(frames) > 1 else None
-        if stretch is not None and stretch.survey is not None:
+        stretch = examine(sample, known, 1 if tried else 3) if len(frames) > 1 else None
+        if stretch is not None and stretch.learnt is not None:
             return words, stretch
         tried.append(words)
         last = stretch or last
@@ -97,6 +99,6 @@ def _shown(key: str, value: Any) -> str:
         return f"({' × '.join(map(str, np.shape(value)))} weights)"
     if key in ("bad_cells", "components"):
         return f"({len(value):,} listed)"
-    if np.size(value) > 3:
+    if np.size(value) > 4:
         return f"{np.min(value):.3g} to {np.max(value):.3g}"
     return " × ".join(f"{number:.4g}" for number in np.ravel(value))

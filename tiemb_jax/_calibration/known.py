@@ -20,9 +20,18 @@ _BY_AXIS = (
     "grid.wrap",
 )
 MAGNITUDES = ("rice", "rayleigh", "k")
-_NOISE_OF_KEY = {"shape": "k", "mismatch": "gaussian"} | dict.fromkeys(
+_NOISE_OF_KEY = {"shape": "k", "mismatch": "gaussian", "shot": "gaussian"} | dict.fromkeys(
     ("gain", "read_noise", "background", "offset", "subtracted"), "poisson"
 )
+
+
+_MOTION_OF_KEY = {"birth.speed": "constant-velocity", "motion.turn_intensity": "coordinated-turn"}
+_MOTION_OF_KEY |= {
+    f"motion.{key}": "switching"
+    for key in ("shares", "switching", "still", "speed", "acceleration", "jitter")
+}
+# These keys are written for a state of one mode.
+_OF_ONE_MODE = ("motion.intensity", "birth.components", "birth.mean", "birth.variance")
 
 
 class Known:
@@ -38,9 +47,8 @@ class Known:
             raise needs_model_file("Only Gaussian spots on a grid can be estimated")
         self.motion = self._word("motion.model")
         if self.motion == "linear":
-            raise needs_model_file("Only Brownian and constant-velocity motion can be estimated")
-        if self.motion is None and "birth.speed" in self:
-            self.motion = "constant-velocity"
+            raise needs_model_file("Your own matrices of motion cannot be estimated")
+        self.motion = self.motion or next((v for k, v in _MOTION_OF_KEY.items() if k in self), None)
         implied = (kind for key, kind in _NOISE_OF_KEY.items() if f"noise.{key}" in self)
         self.noise = self._word("noise.model") or next(implied, None)
         model = model_from(self._placeholders(), self.changes)
@@ -50,7 +58,10 @@ class Known:
             np.asarray(self.changes.get("grid.spacing", np.ones(self.rank or 2)), float)
         )
         self.period = float(getattr(model.motion, "period", 1))
-        self.signs = (model.signal.sign,) if "signal.polarity" in self else (1, -1)
+        self.signs = (
+            (model.signal.sign,) if "signal.polarity" in self and model.signal.sign else (1, -1)
+        )
+        self.additive = self.noise not in MAGNITUDES
         self.width = (model.signal.width / self.spacing)[::-1] if "signal.width" in self else None
         keys = (
             key.removeprefix("background.") for key in self.changes if key.startswith("background.")
@@ -67,6 +78,14 @@ class Known:
     def number(self, key: str, otherwise: float) -> float:
         """The user's value of a key, averaged if it is an array, or else the one given."""
         return float(np.mean(self.changes.get(key, otherwise)))
+
+    @property
+    def motions(self) -> list[str]:
+        """The kinds of motion to choose from. A turn is measured as a changing velocity."""
+        if self.motion is not None:
+            return ["constant-velocity" if self.motion == "coordinated-turn" else self.motion]
+        single = any(key in self for key in _OF_ONE_MODE) or self.model.filter.uses_particles
+        return ["brownian", "constant-velocity", *["switching"] * (not single)]
 
     @property
     def may_be_magnitudes(self) -> bool:

@@ -1,66 +1,126 @@
-"""The kind and size of the motion, and how often targets come and go."""
+"""How targets move, blink, come and go, from their tracks."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
-from tiemb_jax._calibration.paths import Path
-from tiemb_jax._calibration.spots import Spots
+from tiemb_jax._settling.link import Chains, chained
+from tiemb_jax._settling.population import (
+    CARRIED,
+    DIFFUSING,
+    LEAST,
+    STILL,
+    TURNING,
+    Movement,
+    Population,
+)
+
+MODES = {
+    "brownian": [[DIFFUSING]],
+    "constant-velocity": [[TURNING]],
+    "switching": [[STILL, DIFFUSING], [STILL, DIFFUSING, CARRIED, TURNING]],
+}
+"""The sets of modes that each kind of motion is tried with."""
+
+# The log likelihood that a mode must earn.
+_COST = 12.0
+_STEPS = 8
 
 
-class Movement(NamedTuple):
-    """In cells and frames, for each axis."""
-
-    steady: bool
-    """Whether targets keep their velocity."""
-    step: float
-    """The deviation of a Brownian step."""
-    speed: float
-    acceleration: float
-    """The intensity of a constant-velocity model."""
+def any_movement(step: float) -> Movement:
+    """Every mode, around a guess at the step."""
+    intensity = step**2 * np.array([0.02, 1, 0.02, 0.05])
+    acceleration = step**2 * np.array([np.nan, np.nan, 0.002, 0.1])
+    return Movement(np.array([0.3, 0.4, 0.2, 0.1]), intensity, acceleration, step, 0.04)
 
 
-def movement_of(spots: Spots) -> Movement:
-    """Compare first and second differences of the positions over a few frames.
+def refitted_movement(chains: Chains) -> Movement:
+    """One step of Fisher's scoring for the variances, and of expectation for the rest."""
+    movement, (time, meeting) = chains.population.movement, chains.joints()
+    if not len(time):
+        return movement
+    weights, carried = meeting.modes + 1e-12, np.isfinite(movement.acceleration)
 
-    The second have twice the variance of the first in a random walk, and none on a straight line.
-    """
-    # The least error of one frame's position.
-    rank, width = len(spots.width), spots.width.prod() ** (1 / len(spots.width))
-    energy = (
-        max(float(np.median(spots.amplitudes)), 0.1) ** 2 * (math.sqrt(math.pi) * width) ** rank
+    def scored(values: np.ndarray, which: int, least: float) -> np.ndarray:
+        slope = (weights * time[:, None] * meeting.slopes[:, which].sum(axis=2)).sum(axis=0)
+        curve = (weights * time[:, None] ** 2 * meeting.information[:, which].sum(axis=2)).sum(0)
+        return np.clip(values + slope / curve, np.maximum(values / 4, least), 6 * values + least)
+
+    speed, modes = movement.speed, weights.sum(axis=0)
+    if carried.any():
+        squares = (meeting.means[:, 1] ** 2 + meeting.variances[:, 1]).mean(axis=2)
+        speed = max(math.sqrt((weights * squares)[:, carried].sum() / modes[carried].sum()), 0.03)
+    # The chance that a link's mode was drawn again is its prior's share of what was predicted.
+    earlier = chains.forward.modes[chains.before[chains.before >= 0]]
+    entering = (1 - (1 - movement.switching) ** time[:, None]) * movement.shares
+    staying = (1 - entering.sum(axis=1, keepdims=True)) * earlier
+    redrawn = np.sum(weights * entering / (entering + staying + 1e-30))
+    return Movement(
+        (modes + 1) / (modes + 1).sum(),
+        scored(movement.intensity, 0, LEAST.intensity) * (movement.intensity > 0),
+        np.minimum(scored(movement.acceleration, 1, 1e-6), speed**2 / 2),
+        speed,
+        float(np.clip((redrawn + 0.5) / (time.sum() + 1), 0.005, 0.3)),
     )
-    error = 2 * width**2 / energy
-    steady, speed, bounds, needs = False, spots.step, [], []
-    step = spots.step
-    for lag in (1, 2, 4, 6):
-        first = spots.places[:, lag:] - spots.places[:, :-lag]
-        second = first[:, lag:] - first[:, :-lag]
-        if np.isfinite(second).sum() < 12:
+
+
+def with_movement(chains: Chains, movement: Movement) -> Chains:
+    """The same tracks under another motion."""
+    return chained(chains.footage, chains.population._replace(movement=movement), chains.spots)
+
+
+def log_likelihood(chains: Chains) -> float:
+    """Of all the tracks' sightings."""
+    return float(chains.forward.score[chains.after < 0].sum())
+
+
+def simplest_motion(chains: Chains, kinds: Sequence[str]) -> tuple[Chains, str]:
+    """The tracks under that one of some kinds of motion which explains them best for its size."""
+    footage, spots, after = chains.footage, chains.spots, chains.after
+    places = (spots.places - footage.origins[spots.frame]) / footage.scale
+    steps = np.square(places[after] - places).mean(axis=1)[after >= 0]
+    step = max(math.sqrt(np.quantile(steps, 0.85)), 0.05) if len(steps) else chains.population.width
+    whole, trials = any_movement(step), []
+    for kind in kinds:
+        for modes in MODES[kind]:
+            movement = whole.only(modes)
+            if kind == "constant-velocity":
+                movement = movement._replace(
+                    intensity=np.zeros(1), acceleration=np.full(1, 0.02 * step**2)
+                )
+            own = _converged(with_movement(chains, movement))
+            cost = _COST * len(modes) + 3 * (max(modes) >= CARRIED)
+            trials.append((log_likelihood(own) - cost, own, kind))
+    return max(trials, key=lambda trial: trial[0])[1:]
+
+
+def _converged(chains: Chains) -> Chains:
+    before = -math.inf
+    for _ in range(_STEPS):
+        if abs((now := log_likelihood(chains)) - before) < 0.5 + 3e-4 * len(chains.after):
             break
-        moved, turned = _variance(first), _variance(second)
-        steady = turned < 0.6 * moved and (lag > 2 or error < 0.1 * moved)
-        speed = math.sqrt(moved) / lag
-        if lag > 2:
-            # Blur and compression hide part of a single step, but not of several.
-            step = max(spots.step, math.sqrt(max(moved - error, 0) / lag))
-        bounds.append(1.5 * turned / lag**3)
-        needs.append(1.5 * (turned - 9 * error) / lag**3)
-    acceleration = max(min(bounds, default=spots.step**2), *needs, 1e-5)
-    return Movement(steady, step, max(speed, 0.03), acceleration)
+        chains, before = with_movement(chains, refitted_movement(chains)), now
+    return chains
 
 
-def _variance(differences: np.ndarray) -> float:
-    """The mean square, but for the few that come from a path's changing target."""
-    squares = np.mean(differences**2, axis=-1)
-    squares = squares[~np.isnan(squares)]
-    return float(np.minimum(squares, 3 * np.quantile(squares, 0.8)).mean())
-
-
-def population_of(paths: list[Path], frames: int) -> tuple[float, float]:
-    """The mean number of targets in a frame, and the share of them that end in one."""
-    points = sum(len(path.places) for path in paths)
-    ends = sum(int(path.frames[-1] < frames - 1) for path in paths)
-    # Paths also break where a target is dim or crosses another, so the count is too high.
-    return points / frames, float(np.clip((ends + 1) / (points + 50), 0.005, 0.03))
+def refitted_life(chains: Chains) -> Population:
+    """The blinking, the chance of ending, and the density."""
+    (footage, population, spots), after = chains[:3], chains.after
+    gaps = (spots.frame[after] - spots.frame)[after >= 0]
+    lit = np.isfinite(footage.variance[:, *[slice(None, None, 4)] * footage.rank])
+    frames = max(lit.reshape(len(lit), -1).any(axis=1).sum(), 1)
+    left = (len(lit) - 1 - spots.frame)[after < 0]
+    (off, on), ending = population.blinking, population.ending
+    # A track that stops may have ended, or be dark for the frames that are left.
+    unseen = off * (1 - on) ** (left[left > 0] - 1.0)
+    hidden = unseen / (unseen + ending)
+    blinks, dark = np.sum(gaps > 1), np.sum(gaps - 1) + hidden @ left[left > 0]
+    steps = len(gaps) + np.sum(left > 0)
+    off = np.clip((blinks + hidden.sum()) / (steps + 1), LEAST.blinking[0], 0.9)
+    on = np.clip((blinks + 2 * LEAST.blinking[1]) / (dark + 2), 0.02, 0.9)
+    return population._replace(
+        blinking=(float(off), float(on)),
+        ending=float(np.clip((np.sum(1 - hidden) + 1) / (steps + dark + 50), 0.005, 0.5)),
+        density=len(after) / (frames * footage.frames[0].size),
+    )

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from tiemb_jax._calibration.spots import Spots
-from tiemb_jax._scene.background import binned, mean_image, median_image
+from tiemb_jax._scene.background import binned, mean_image
 from tiemb_jax._scene.images import mixed_difference
 
 _TILE = 8
@@ -27,13 +26,6 @@ def noise_level(frames: np.ndarray) -> tuple[float, bool]:
     return math.sqrt(np.median(tiles)), True
 
 
-def _between_cells(images: np.ndarray) -> np.ndarray:
-    """The mean of the cells that each mixed difference is taken over."""
-    for axis in range(1, images.ndim):
-        images = (np.delete(images, 0, axis) + np.delete(images, -1, axis)) / 2
-    return images
-
-
 def are_magnitudes(frames: np.ndarray) -> bool:
     """Whether the lower half of the values is spread as magnitudes of complex noise are."""
     values = frames[frames > 0]
@@ -48,28 +40,3 @@ def clutter_shape(quiet: np.ndarray) -> float:
     """The shape of K-distributed magnitudes, from their second and fourth moments."""
     excess = np.mean(quiet**4) / (2 * np.mean(quiet**2) ** 2) - 1
     return float(1 / max(excess, 0.01))
-
-
-def growth_with_signal(spots: Spots) -> tuple[float, float]:
-    """How the variance grows under spots: by the first × signal, and by (the second × signal)².
-
-    Counting noise is white, whereas a spot of the wrong shape leaves a smooth residual.
-    """
-    residuals, signals = (
-        part.reshape(-1, *part.shape[2:]) for part in (spots.residuals, spots.signals)
-    )
-    peaks = signals.max(axis=tuple(range(1, signals.ndim)), keepdims=True)
-    rough, under = mixed_difference(residuals) ** 2, _between_cells(signals)
-    core, rim = (~np.isnan(rough) & part for part in (under > peaks / 2, under < peaks / 10))
-    gain = 0.0
-    if core.sum() > 20 and rim.sum() > 20:
-        rise = rough[core].mean() - rough[rim].mean()
-        if rise > max(0.3 * rough[rim].mean(), 6 * rough[core].std() / math.sqrt(core.sum())):
-            gain = float(rise / (under[core].mean() - under[rim].mean()))
-    products = residuals[:, 1:] * residuals[:, :-1]
-    near = ~np.isnan(products) & (signals[:, 1:] > peaks / 5)
-    misfit, energy = (
-        np.where(near, part, 0).reshape(len(spots.owners), -1).sum(axis=1)
-        for part in (products, signals[:, 1:] ** 2)
-    )
-    return gain, math.sqrt(max(float(median_image(misfit / (energy + 1e-9))), 0))

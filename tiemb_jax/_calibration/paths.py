@@ -37,8 +37,6 @@ class Matched(NamedTuple):
     pitch: int
     sigma: float
     """The deviation of the white noise that would disturb the filter as much."""
-    changing: float
-    """The same, for the part of the disturbance that is new in each frame."""
 
 
 def matched(frames: np.ndarray, width: float) -> Matched:
@@ -49,9 +47,8 @@ def matched(frames: np.ndarray, width: float) -> Matched:
     own = math.sqrt(width**2 - (pitch**2 - 1) / 12) / pitch
     scores = images.matched(coarse, own) / np.float32(pitch ** (rank / 2))
     # Noise that is not white, and an uneven background, disturb the filter more than a cell.
-    changing = max(1, _deviation(np.diff(scores, axis=0)) / math.sqrt(2))
     sigma = max(1, _deviation(scores))
-    return Matched(scores / np.float32(sigma), own, pitch, sigma, min(changing, sigma))
+    return Matched(scores / np.float32(sigma), own, pitch, sigma)
 
 
 def _deviation(scores: np.ndarray) -> float:
@@ -89,17 +86,6 @@ def find_paths(filtered: Matched, sign: int, step: float, strength: float) -> li
     peaks = [_peaks(*pair, reach) for pair in zip(odds, scores, strict=True)]
     chains = _linked(peaks, 1.5 + filtered.width + 3 * step)
     return _paths([c for c in chains if len(c[1]) >= min(LEAST_POINTS, len(peaks))], scores, pitch)
-
-
-def plain_paths(filtered: Matched, sign: int) -> list[Path]:
-    """Paths of spots that single frames show beyond doubt, however far they jump."""
-    scores = sign * filtered.scores
-    side = (1, *[2 * math.ceil(2 * filtered.width) + 1] * (scores.ndim - 1))
-    marks = (scores > plain_score(scores)) & (scores == ndimage.maximum_filter(scores, side))
-    if np.sum(marks.reshape(len(marks), -1).any(axis=1)) < 2:
-        return []
-    chains = _linked(list(map(np.argwhere, marks)), min(scores.shape[1:]) / 5)
-    return _paths(chains, scores, filtered.pitch)
 
 
 def plain_score(scores: np.ndarray) -> float:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +21,16 @@ _MOST_BAD = 10_000
 Tile = tuple[slice, ...]
 
 
-def stretches(recording: Recording) -> Iterator[tuple[str, np.ndarray, np.ndarray | None]]:
-    """A few runs of consecutive frames, from first to last: words, frames and any variance."""
+class Sample(NamedTuple):
+    """Consecutive frames, with their variance and the periods before each if those are known."""
+
+    frames: np.ndarray
+    variance: np.ndarray | None
+    gaps: np.ndarray | None
+
+
+def stretches(recording: Recording, gaps: np.ndarray | None) -> Iterator[tuple[str, Sample]]:
+    """A few runs of consecutive frames, from first to last: and words for each."""
     cells, total = math.prod(recording.frame_shape), recording.frames
     length = min(max(_VALUES // cells, _FRAMES[0]), _FRAMES[1], max(_MOST_VALUES // cells, 8))
     if (recording.runs or 1) > 1:
@@ -36,8 +45,9 @@ def stretches(recording: Recording) -> Iterator[tuple[str, np.ndarray, np.ndarra
         if frames is None:
             return
         words = f"frames {start} to {start + len(frames) - 1}"
+        own = None if gaps is None else gaps[start : start + len(frames)]
         stated = recording.variance_of(run, start, length)
-        yield words + (f" of run {run}" if recording.runs else ""), frames, stated
+        yield words + (f" of run {run}" if recording.runs else ""), Sample(frames, stated, own)
 
 
 def in_memory(frames: np.ndarray) -> Recording:
@@ -82,14 +92,6 @@ def busiest_tiles(frames: np.ndarray, most: int) -> list[Tile]:
         return float(change.max() / (change.mean() or 1))
 
     return sorted(itertools.product(*spans), key=activity, reverse=True)[:most]
-
-
-def without_lone_cells(frames: np.ndarray, height: float) -> np.ndarray:
-    """The frames with NaN for lone cells. In tracking, `filter.despike` does this."""
-    frames = frames.copy()
-    for frame in frames:
-        frame[lone_cells(frame, height)] = np.nan
-    return frames
 
 
 def bad_cells(frames: np.ndarray, sigma: float) -> np.ndarray | None:

@@ -1,21 +1,24 @@
 """One stretch of frames, examined: its defects, scene, noise and spots."""
 
+import copy
 import dataclasses
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tiemb_jax._calibration.known import MAGNITUDES, Known
+from tiemb_jax._calibration.learn import Learnt, learnt_from
 from tiemb_jax._calibration.noise import are_magnitudes, noise_level
+from tiemb_jax._calibration.paths import matched
 from tiemb_jax._calibration.sample import (
+    Sample,
     all_frames,
     bad_cells,
     busiest_tiles,
     in_memory,
     typical_level,
 )
-from tiemb_jax._calibration.survey import Survey, survey, why_nothing
+from tiemb_jax._calibration.search import guesses, why_nothing
 from tiemb_jax._calibration.views import Views
 from tiemb_jax._models.background import Background
 from tiemb_jax._scene.background import mean_image
@@ -24,6 +27,8 @@ from tiemb_jax._scene.level import cleaned
 from tiemb_jax._scene.magnitudes import magnitude_scale
 from tiemb_jax._scene.registration import Poses, detail_of, registered, scene_moves
 from tiemb_jax._scene.still import filled, still_spots
+from tiemb_jax._settling.light import noise_at
+from tiemb_jax._settling.spots import Footage
 
 # The width in cells for which a scene is first separated from spots of unknown size.
 _FIRST_WIDTH = 1.6
@@ -42,17 +47,14 @@ class Stretch(NamedTuple):
     """The part that was searched, without defects, and of magnitudes with their noise made even."""
     share: float
     """That part's share of a frame."""
-    survey: Survey | None
-    scales: np.ndarray
-    """The deviation under each of the survey's paths, which is the unit of its amplitudes."""
+    learnt: Learnt | None
     reason: str
-    """Why there is no survey."""
+    """Why nothing was learnt."""
 
 
-def examine(
-    frames: np.ndarray, variance: np.ndarray | None, known: Known, tiles: int
-) -> Stretch | None:
+def examine(sample: Sample, known: Known, tiles: int) -> Stretch | None:
     """The scene in the first of up to `tiles` parts that shows spots, or None if all is blank."""
+    frames, variance, gaps = sample
     sigma, noisy = noise_level(frames)
     if not sigma:
         return None
@@ -82,7 +84,9 @@ def examine(
                 part, own, sigma, poses, None if variance is None else variance[:, *tile], kind
             )
             views.despike, views.whiten = despike, views.whiten and noisy
-            if (stretch := _searched(views, known, part.size / frames.size)).survey is not None:
+            if (
+                stretch := _searched(views, known, part.size / frames.size, gaps)
+            ).learnt is not None:
                 break
         return stretch
 
@@ -91,7 +95,11 @@ def examine(
         "bad_cells", bad_cells(frames, max(sigma, _half_step(frames))) if broad else None
     )
     stretch = look(Background(**given), broad)
-    if broad and stretch.survey is not None and _narrow(stretch.survey.spots.width):
+    if (
+        broad
+        and stretch.learnt is not None
+        and _narrow(np.array(stretch.learnt.chains.population.width))
+    ):
         given["bad_cells"] = known.background.get("bad_cells")
         return look(Background(**given), False)
     return stretch
@@ -118,39 +126,61 @@ def _poses(frames: np.ndarray, background: Background, stated: bool) -> Poses:
     return Poses(frames.shape[1:], np.zeros((len(frames), frames.ndim)))
 
 
-def _searched(views: Views, known: Known, share: float) -> Stretch:
+def _searched(views: Views, known: Known, share: float, gaps: np.ndarray | None) -> Stretch:
     background, magnitudes = views.background, views.kind == "magnitudes"
-    signs, side = (1,) if magnitudes else known.signs, min(views.frames.shape[1:])
-    ways = (
-        [background.carried]
-        if "background.carried" in known
-        else [True, False][not background.register :]
-    )
+    if magnitudes:
+        known = copy.copy(known)
+        known.signs, known.additive = (1,), False
     widths = [_FIRST_WIDTH, *_wide_and_still(views)] if known.width is None else [known.width.max()]
-    for views.first_width, views.carried in itertools.product(widths, ways):
-        views.forget_signs()
-        found = survey(views, side, signs, known.width)
-        if found is not None and (views.carried == ways[-1] or _ride_along(found, views.poses)):
-            break
-    if found is None:
-        views.first_width, views.carried = widths[0], ways[0]
-    view = (
-        views.view(widths[0], 0)
-        if found is None
-        else views.view(found.spots.width.max(), found.sign)
-    )
-    sigma, scales = views.placed(view.sigma, 0), np.zeros(0)
-    if found is not None:
-        limits = np.array(sigma.shape[1:]) - 1
-        under = [sigma[p.frames, *np.minimum(p.places.astype(int), limits).T] for p in found.paths]
-        scales = np.array([np.nanmedian(np.append(own, np.nanmean(sigma[0]))) for own in under])
-    usual = float(np.median(scales if len(scales) else view.sigma))
+    trials = (_learnt(views, known, gaps, width) for width in widths)
+    if (learnt := next(filter(None, trials), None)) is None:
+        views.first_width = widths[0]
+        view, reason = (
+            views.view(widths[0], 0),
+            why_nothing(views(widths[0]), widths[0], known.signs),
+        )
+        usual = float(np.median(view.sigma))
+    else:
+        footage, population, spots = learnt.chains[:3]
+        view, reason = views.view(population.width, sum(population.signs)), ""
+        usual = float(np.median(noise_at(footage, spots.frame, spots.places)))
     if background.follow:
-        learnt: dict[str, Any] = {"size": view.size, "whitening": view.whitening}
-        background = dataclasses.replace(background, carried=views.carried, **learnt)
-    frames = views.frames * (usual / view.sigma) if magnitudes else views.frames
-    reason = "" if found else why_nothing(views(widths[0], 0), widths[0], signs)
-    return Stretch(background, magnitudes, usual, frames, share, found, scales, reason)
+        carried = background.carried or (learnt is not None and bool(learnt.carried))
+        background = dataclasses.replace(
+            background, carried=carried, size=view.size, whitening=view.whitening
+        )
+    frames = views.frames
+    if magnitudes:
+        usual = float(np.median(view.sigma))
+        frames = frames * (usual / view.sigma)
+    return Stretch(background, magnitudes, usual, frames, share, learnt, reason)
+
+
+def _learnt(
+    views: Views, known: Known, gaps: np.ndarray | None, first_width: float
+) -> Learnt | None:
+    """What the first guess that holds leads to. Spots that ride on the scene are sought first."""
+    background, shifts, views.first_width = (
+        views.background,
+        views.poses.values[:, :-1],
+        first_width,
+    )
+    stated, side = "background.carried" in known, min(views.frames.shape[1:])
+    scale = (known.spacing.prod() ** (1 / len(known.spacing)) / known.spacing)[::-1]
+    for carried in [background.carried] if stated else [True, False][not background.register :]:
+
+        def film(width: float, sign: int, origins: np.ndarray = carried * shifts) -> Footage:
+            frames, sigma = views(width, sign), views.view(width, sign).sigma
+            clutter = matched(frames, max(width, 0.6)).sigma
+            return Footage.of(frames * sigma, clutter * sigma, gaps, origins, scale)
+
+        for guess in guesses(views.steadied if carried else views, side, known.signs, known.width):
+            views.forget_signs()
+            paths = [p._replace(places=p.places + carried * shifts[p.frames]) for p in guess.paths]
+            choice = shifts if background.register and not stated else None
+            if learnt := learnt_from(guess._replace(paths=paths), film, choice, known):
+                return learnt
+    return None
 
 
 def _wide_and_still(views: Views) -> list[float]:
@@ -160,11 +190,3 @@ def _wide_and_still(views: Views) -> list[float]:
     mean = mean_image(centred(views.frames))
     mean, noise = filled(mean, np.isnan(mean)), np.array(views.sigma / len(views.frames) ** 0.5)
     return [w for w in _WIDE_WIDTHS if still_spots(mean, noise, w, 0, _WIDE_MARGIN).any()][:1]
-
-
-def _ride_along(found: Survey, poses: Poses) -> bool:
-    """Whether spots shake with the scene. If they did not, they would seem to shake against it."""
-    shakes = np.diff(poses.values[:, :-1], 2, axis=0)
-    pairs = [(np.diff(p.places, 2, axis=0), shakes[p.frames[:-2]]) for p in found.paths]
-    against = -sum(np.sum(own * shake) for own, shake in pairs)
-    return bool(against < 0.5 * sum(np.sum(shake**2) for _, shake in pairs))

@@ -4,9 +4,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from tiemb_jax._calibration.sample import all_frames, in_memory, typical_level, without_lone_cells
+from tiemb_jax._calibration.sample import all_frames, in_memory, typical_level
 from tiemb_jax._models.background import Background
+from tiemb_jax._scene.defects import without_lone_cells
 from tiemb_jax._scene.follow import centred
 from tiemb_jax._scene.level import LEAST_NOISE, background_size, flattened
 from tiemb_jax._scene.magnitudes import magnitude_scale
@@ -29,7 +31,7 @@ class View(NamedTuple):
 
 
 class Views:
-    """Each view is made once. They lie on the scene's canvas while `carried` is set."""
+    """Each view is made once."""
 
     def __init__(
         self,
@@ -43,22 +45,19 @@ class Views:
         """`kind` is the noise: "magnitudes", "counts" with their own level, or "additive"."""
         self.frames, self.background, self.sigma = frames, background, sigma
         self.poses, self.variance, self.kind = poses, variance, kind
-        self.carried, self.despike, self.whiten = False, True, kind == "additive"
+        self.despike, self.whiten = True, kind == "additive"
         self.first_width = 1.6
         self._made: dict[tuple[int, int], View] = {}
 
-    def __call__(self, width: float, sign: int) -> np.ndarray:
+    def __call__(self, width: float, sign: int = 0) -> np.ndarray:
         """The frames for spots of a width and a sign. With a sign of 0, the width is a guess."""
-        return self.placed(self.view(width, sign).frames)
+        frames = self.view(width, sign).frames
+        return without_lone_cells(frames, _SPIKE) if self.despike else frames
 
-    def placed(self, frames: np.ndarray, order: int = 3) -> np.ndarray:
-        """Frames as a search should see them."""
-        if self.despike and order:
-            frames = without_lone_cells(frames, _SPIKE)
-        if not self.carried:
-            return frames
-        seen = self.poses.to_canvas(np.isfinite(frames).astype(np.float32), 0) > 0
-        return np.where(seen, self.poses.to_canvas(np.nan_to_num(frames), order), np.nan)
+    def steadied(self, width: float) -> np.ndarray:
+        """The frames for spots of either sign, each moved back by the scene's shift."""
+        pairs = zip(self(width), self.poses.values[:, :-1], strict=True)
+        return np.stack([ndimage.shift(np.nan_to_num(frame), -shift) for frame, shift in pairs])
 
     def view(self, width: float, sign: int) -> View:
         """The view for a width. A followed scene keeps the first that it was given for a sign.

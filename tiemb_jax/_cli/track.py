@@ -17,6 +17,7 @@ from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked
 from tiemb_jax._track import model_for, no_rows
 from tiemb_jax._tracking.checkpoint import Checkpoint
+from tiemb_jax._tracking.closing import filter_tables
 from tiemb_jax._tracking.frames import recording_for
 from tiemb_jax._tracking.timeline import SharedTimeline, Timeline
 from tiemb_jax._tracking.to_files import track_to_files
@@ -71,7 +72,7 @@ def run(arguments: argparse.Namespace) -> None:
             for number, (own, other) in enumerate(others, 2):
                 source = content_digest(arguments.sensor[number - 2][0])
                 identity[f"sensor {number}"] = fingerprint((own, source, other.times))
-            checkpoint = Checkpoint(arguments.checkpoint, identity, paths)
+            checkpoint = Checkpoint(arguments.checkpoint, identity, filter_tables(timeline, paths))
         count = track_to_files(timeline, paths, checkpoint, not arguments.quiet)
     log.info(f"Wrote {count:,} track{'s' * (count != 1)} to {arguments.output}.")
 

@@ -13,6 +13,7 @@ from tiemb_jax._models.background import Background
 from tiemb_jax._models.birth import BirthComponent, DataBirth, FixedBirth
 from tiemb_jax._models.fields import check_choice, suggestion
 from tiemb_jax._models.geometry import Grid, Sensors
+from tiemb_jax._models.manoeuvres import CoordinatedTurn, Switching
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.motion import Brownian, ConstantVelocity, LinearMotion
 from tiemb_jax._models.noise import GaussianNoise, KNoise, PoissonNoise, RayleighNoise, RiceNoise
@@ -44,7 +45,13 @@ KINDS: dict[str, tuple[str, dict[str, type]]] = {
     ),
     "motion": (
         "model",
-        {"constant-velocity": ConstantVelocity, "brownian": Brownian, "linear": LinearMotion},
+        {
+            "constant-velocity": ConstantVelocity,
+            "brownian": Brownian,
+            "linear": LinearMotion,
+            "coordinated-turn": CoordinatedTurn,
+            "switching": Switching,
+        },
     ),
 }
 _PLAIN: dict[str, type] = {
@@ -56,6 +63,12 @@ _PLAIN: dict[str, type] = {
 }
 _SECTIONS = (*KINDS, "birth", *_PLAIN, "per_frame")
 _CODE_ONLY = ("survival_factor",)
+# Keys that an estimate may hold unasked. They go when their section changes to a kind without them.
+_LEARNT = {
+    "signal": ("width_spread", "width_drift", "elongation", "skew", "flatness", "halo"),
+    "noise": ("shot",),
+    "motion": ("shares", "switching", "still", "speed", "acceleration", "jitter"),
+}
 
 Document = dict[str, Any]
 
@@ -143,6 +156,10 @@ def _change(document: Document, name: str, value: Any) -> None:
         value = load_image(value)
     elif (section, path) == ("signal", ["shape"]) and "table" in (value, table.get("shape")):
         table.pop("width" if value == "table" else "table", None)  # One takes the other's place.
+    if section in KINDS and path[0] == KINDS[section][0]:
+        kind = KINDS[section][1].get(str(value).lower())
+        for key in set(_LEARNT[section]) - set(_keys(kind) if kind else ()):
+            table.pop(key, None)
     table[path[0]] = value
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import csv
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TextIO
 
 import numpy as np
@@ -66,6 +66,10 @@ class Tracks:
             write(self)
 
 
+Parts = Callable[[], Iterable[Tracks]]
+"""A table in pieces, which can be read again."""
+
+
 def _whole(name: str, values: np.ndarray) -> np.ndarray:
     kind = values.dtype.kind
     if kind in "iu" or (kind == "f" and np.all(np.isfinite(values) & (values == values.round()))):
@@ -76,6 +80,15 @@ def _whole(name: str, values: np.ndarray) -> np.ndarray:
 def joined(parts: Sequence[Tracks]) -> Tracks:
     """The rows of several tables with the same columns."""
     return Tracks({name: np.concatenate([p[name] for p in parts]) for name in parts[0].columns})
+
+
+def moved_to(table: Tracks, positions: dict[str, np.ndarray]) -> Tracks:
+    """The table with new or changed positions. The measured ones move with them."""
+    columns = table.to_dict()
+    for name, values in positions.items():
+        if (measured := f"measured_{name}") in columns:
+            columns[measured] = columns[measured] + (values - columns[name])
+    return Tracks(columns | positions)
 
 
 def of_run(run: int, tracks: Tracks) -> Tracks:

@@ -6,6 +6,7 @@ the frame has put them.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tiemb_jax._filter.births.admit import Births, admit
+from tiemb_jax._filter.blinking import lit_or_dark, update_lit
 from tiemb_jax._filter.exchange import Exchange, Targets
 from tiemb_jax._filter.existence import probability, update_existence
 from tiemb_jax._filter.neighbours import LEAST_PRESENCE, Candidates, candidates
@@ -51,9 +53,27 @@ class Progress(NamedTuple):
     search_failed: Array
 
     @property
+    def lit(self) -> Array | float:
+        """The posterior probability that each is not dark."""
+        return update_lit(self.components.lit, self.results.evidence)[0]
+
+    @property
+    def evidence(self) -> Array:
+        """The frame's log likelihood with each target, lit or dark, over that without it."""
+        return update_lit(self.components.lit, self.results.evidence)[1]
+
+    @property
+    def learnt(self) -> Gaussian:
+        """Each posterior, lit or dark, in the coordinates in which its prior is standard normal."""
+        posterior = self.results.last.posterior
+        return (
+            posterior if self.components.lit is None else jax.vmap(lit_or_dark)(self.lit, posterior)
+        )
+
+    @property
     def existence(self) -> Existence:
         """The posterior. A component that has failed ends."""
-        log_ratio = jnp.where(self.failure == 0, self.results.evidence, IMPOSSIBLE)
+        log_ratio = jnp.where(self.failure == 0, self.evidence, IMPOSSIBLE)
         return update_existence(self.components.existence, log_ratio)
 
 
@@ -77,10 +97,11 @@ def posterior(solver: Solver, progress: Progress) -> Components:
     components, last = progress.components, progress.results.last
     trajectory = jax.vmap(
         lambda *arguments: update_trajectory(arguments[0], solver.entries, *arguments[1:])
-    )(components.trajectory, progress.prior, last.posterior)
+    )(components.trajectory, progress.prior, progress.learnt)
     updated = (last.iterations > 0) & (progress.failure == 0)
     trajectory = select(updated, trajectory, components.trajectory)
-    return components._replace(existence=progress.existence, trajectory=trajectory)
+    lit = None if components.lit is None else jnp.asarray(progress.lit)
+    return components._replace(existence=progress.existence, trajectory=trajectory, lit=lit)
 
 
 def _prior(solver: Solver, components: Components) -> Gaussian:
@@ -98,6 +119,7 @@ def _predicted(solver: Solver, progress: Progress) -> Targets:
     components, prior = progress.components, progress.prior
     usable = components.valid & jax.vmap(all_finite)(prior)
     presence = jnp.where(usable, jnp.exp(components.existence.alive), 0)
+    presence *= 1 if components.lit is None else components.lit
     return Targets(presence, prior, *_places(solver, prior))
 
 
@@ -106,7 +128,9 @@ def _informed(solver: Solver, progress: Progress) -> Targets:
     before, whitened = _predicted(solver, progress).presence, progress.results.last.posterior
     density = jax.vmap(Gaussian.restore)(progress.prior, whitened)
     # A presence that rounded to 0 would be left out of the repeats.
-    presence = jnp.exp(jnp.maximum(progress.existence.alive, 2 * _GIVEN_UP))
+    presence = jnp.maximum(
+        jnp.exp(progress.existence.alive) * progress.lit, math.exp(2 * _GIVEN_UP)
+    )
     presence = jnp.where((before > 0) & (progress.failure == 0), presence, 0)
     prediction, peak = jax.vmap(Gaussian.inverse)(whitened), jnp.maximum(presence, before)
     return Targets(presence, density, *_places(solver, density), prediction, peak)
@@ -140,7 +164,7 @@ def _update(
 def _add_births(
     solver: Solver, progress: Progress, found: tuple[Births, Array], number: Array
 ) -> tuple[Progress, Targets, Array]:
-    components, entering, needed = admit(progress.components, found[0], number)
+    components, entering, needed = admit(solver.model, progress.components, found[0], number)
     progress = progress._replace(
         components=components,
         prior=_prior(solver, components),

@@ -56,6 +56,10 @@ class Components(NamedTuple):
     start: Array
     existence: Existence
     trajectory: Trajectory
+    lit: Array | None = None
+    """If targets blink: the probability that it is not dark, given that it is alive."""
+    modes: Array | None = None
+    """If the motion switches: the probability of each mode."""
 
 
 @register_dataclass
@@ -137,6 +141,10 @@ class Info:
     model_fits: Array | None = None
     """One flag, from `step`. It is false if a traced model has a number out of its range, or a
     Gaussian spot too wide for the windows of `init`."""
+    lit: Array | None = None
+    """With `signal.blinking`, the probability that it is not dark at this frame."""
+    modes: Array | None = None
+    """With switching motion, [slots, modes]: the probability of each."""
 
 
 def empty_components(model: Model, shape: tuple[int, ...]) -> Components:
@@ -148,7 +156,10 @@ def empty_components(model: Model, shape: tuple[int, ...]) -> Components:
     existence: Any = (impossible, impossible, np.zeros(shape, dtype), impossible, zero)
     trajectory: Any = (np.zeros((*shape, lags, n), dtype), identity, identity)
     labels: Any = (np.zeros(shape, bool), zero - 1, zero)
-    return Components._make((*labels, Existence(*existence), Trajectory(*trajectory)))
+    count = len(model.motion.mode_names)
+    lit = None if model.signal.blinking is None else np.ones(shape, dtype)
+    modes = np.full((*shape, count), 1 / count, dtype) if count else None
+    return Components._make((*labels, Existence(*existence), Trajectory(*trajectory), lit, modes))
 
 
 def empty_state(model: Model, plan: Plan, capacity: int) -> State:

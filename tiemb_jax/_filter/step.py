@@ -14,7 +14,9 @@ from tiemb_jax._filter.births.lattice import lattice_births
 from tiemb_jax._filter.births.matched import matched_births
 from tiemb_jax._filter.births.pieces import Pieces, Template
 from tiemb_jax._filter.births.undetected import mean_wait, undetected_count
+from tiemb_jax._filter.blinking import predict_lit
 from tiemb_jax._filter.existence import continues, predict_existence, probability
+from tiemb_jax._filter.modes import predict_modes, update_modes
 from tiemb_jax._filter.plan import Plan
 from tiemb_jax._filter.rounds import (
     Progress,
@@ -30,7 +32,7 @@ from tiemb_jax._filter.solvers.fast import FastSolver
 from tiemb_jax._filter.spikes import without_spikes
 from tiemb_jax._filter.state import Components, Info, State, Trajectory
 from tiemb_jax._filter.trajectory import predict_trajectory
-from tiemb_jax._maths.pytrees import select
+from tiemb_jax._maths.pytrees import all_finite, select
 from tiemb_jax._models.dynamics import linearised_motion, survival
 from tiemb_jax._models.footprint import in_view
 from tiemb_jax._models.model import Model, pick
@@ -48,14 +50,32 @@ def advance(
     frame, template = despiked(solver, frame)
     (components, lasting), needed = predict(model, state, gap), jnp.int32(0)
     if model.birth.bernoulli():
-        components, _, needed = admit(components, fixed_births(model), state.frame)
+        components, _, needed = admit(model, components, fixed_births(model), state.frame)
     search, confirmation = _initiation(solver, frame, template, state.frame, gap)
     progress = begin(solver, components, needed)
     if search is None and not solver.settings.repeats:
         progress = single_round(solver, progress, frame, components.valid)
     else:
         progress = several_rounds(solver, progress, frame, state.frame, search)
-    return _conclude(solver, state, progress, lasting, confirmation)
+    components = posterior(solver, progress)
+    if components.modes is not None:
+        components = _by_modes(solver, state, progress, components, gap)
+    return _conclude(solver, state, progress, components, lasting, confirmation)
+
+
+def _by_modes(
+    solver: Solver, state: State, progress: Progress, components: Components, gap: Array | None
+) -> Components:
+    """The posterior, with the newest state of each survivor updated in each of its modes."""
+    update = jax.vmap(functools.partial(update_modes, solver.model, gap, solver.entries))
+    densities = progress.prior, progress.learnt
+    modes, *newest = update(state.components.trajectory, components.modes, densities)
+    trajectory = Trajectory._make(
+        old.at[:, 0].set(new)
+        for old, new in zip(components.trajectory, (*newest, newest[1]), strict=True)
+    )
+    usable = state.components.valid & jax.vmap(all_finite)((modes, newest))
+    return select(usable, components._replace(modes=modes, trajectory=trajectory), components)
 
 
 def solver_for(model: Model, plan: Plan, block: int) -> Solver:
@@ -78,15 +98,21 @@ def despiked(solver: Solver, frame: Array) -> tuple[Array, Template | None]:
 def predict(model: Model, state: State, gap: Array | None) -> tuple[Components, Array]:
     """The predicted components (Lemma 3), and the pˢ of each."""
 
-    def one(trajectory: Trajectory) -> tuple[Trajectory, Array]:
-        motion = linearised_motion(model, trajectory.mean[0], trajectory.covariance[0], gap)
+    def one(trajectory: Trajectory, modes: Array | None) -> tuple[Trajectory, Array, Array | None]:
+        newest = trajectory.mean[0], trajectory.covariance[0]
+        if modes is None:
+            motion = linearised_motion(model, *newest, gap)
+        else:
+            modes, motion = predict_modes(model, modes, *newest, gap)
         lasting = survival(model, state.plan.footprint, motion[0], gap)
-        return predict_trajectory(trajectory, *motion), lasting
+        return predict_trajectory(trajectory, *motion), lasting, modes
 
     components, keeps_ended = state.components, model.filter.keeps_ended
-    trajectory, lasting = jax.vmap(one)(components.trajectory)
+    trajectory, lasting, modes = jax.vmap(one)(components.trajectory, components.modes)
     existence = predict_existence(components.existence, lasting, state.frame, keeps_ended)
-    predicted = components._replace(existence=existence, trajectory=trajectory)
+    predicted = components._replace(existence=existence, trajectory=trajectory, modes=modes)
+    if components.lit is not None:
+        predicted = predicted._replace(lit=predict_lit(components.lit, model.signal.blinking))
     return select(components.valid, predicted, components), lasting
 
 
@@ -125,11 +151,15 @@ def observed(solver: Solver, progress: Progress, states: Array) -> Array:
 
 
 def _conclude(
-    solver: Solver, state: State, progress: Progress, lasting: Array, confirmation: Array
+    solver: Solver,
+    state: State,
+    progress: Progress,
+    components: Components,
+    lasting: Array,
+    confirmation: Array,
 ) -> tuple[State, Info]:
     """Prune by Γp and Γa (IV-E), number the new tracks, and report."""
-    settings, components = solver.settings, posterior(solver, progress)
-    existence = probability(components.existence)
+    settings, existence = solver.settings, probability(components.existence)
     valid = components.valid & (existence >= settings.prune_threshold)
     kept = valid & continues(components.existence, settings)
     new = valid & (existence > confirmation) & (components.track < 0)
@@ -147,13 +177,15 @@ def _conclude(
         alive=jnp.where(kept, jnp.exp(components.existence.alive), 0),
         mean=components.trajectory.mean,
         covariance=components.trajectory.covariance,
-        evidence=jnp.where(progress.failure == 0, progress.results.evidence, 0),
+        evidence=jnp.where(progress.failure == 0, progress.evidence, 0),
         iterations=progress.results.last.iterations,
         failure=progress.failure,
         search_failed=progress.search_failed,
         slots_needed=progress.slots_needed,
         survival=lasting,
         observed=observed(solver, progress, components.trajectory.mean[:, 0]),
+        lit=components.lit,
+        modes=components.modes,
     )
     components = components._replace(valid=kept, track=track)
     next_track = state.next_track + new.sum(dtype=jnp.int32)

@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from tiemb_jax._models.footprint import Footprint, folded, in_view
-from tiemb_jax._models.model import Model, own_entries, pick, position_entries
+from tiemb_jax._models.model import Model, own_entries, own_kinds, pick, position_entries
 
 
 def linearised_motion(
@@ -17,13 +17,28 @@ def linearised_motion(
     """The predicted mean, F and Q of a Gaussian over the whole state."""
     motion, n = model.motion, len(model.motion.state_names)
     elapsed = None if gap is None else motion.period * gap
-    predicted, transition, noise = motion.linearised(mean[:n], covariance[:n, :n], elapsed)
-    if n == len(mean):
+    return with_own_entries(
+        model, mean, gap, *motion.linearised(mean[:n], covariance[:n, :n], elapsed)
+    )
+
+
+def with_own_entries(
+    model: Model, mean: Array, gap: Array | None, predicted: Array, transition: Array, noise: Array
+) -> tuple[Array, Array, Array]:
+    """The mean, F and Q of the motion's entries, followed by those of the signal's."""
+    if len(predicted) == len(mean):
         return predicted, transition, noise
-    drift = own_entries(model).drift ** 2 * (1 if gap is None else gap)
+    own, values, time = own_entries(model), mean[len(predicted) :], 1 if gap is None else gap
+    drift, kept = own.drift**2 * time, jnp.ones_like(values)
+    if (scaled := own_kinds(model, "scale", "signed scale")).any():
+        drift *= jnp.where(scaled, values / jnp.where(scaled, own.mean, 1), 1) ** 2
+    if (steady := own_kinds(model, "steady")).any():
+        kept = jnp.where(steady, jnp.exp(-drift / (2 * own.spread**2 + 1e-30)), 1)
+        drift = jnp.where(steady, own.spread**2 * (1 - kept**2), drift)
+        values = own.mean + kept * (values - own.mean)
     return (
-        jnp.concatenate([predicted, mean[n:]]),
-        block_diag(transition, jnp.eye(len(drift), dtype=mean.dtype)),
+        jnp.concatenate([predicted, values]),
+        block_diag(transition, jnp.diag(kept)),
         block_diag(noise, jnp.diag(drift)),
     )
 
@@ -58,4 +73,5 @@ def visible(model: Model, state: Array) -> Array:
     if not model.signal.own_entries():
         return jnp.bool_(True)
     least = own_entries(model).least
-    return (state[-len(least) :] >= least).all()
+    values = state[-len(least) :]
+    return (jnp.where(own_kinds(model, "signed scale"), abs(values), values) >= least).all()

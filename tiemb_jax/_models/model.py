@@ -85,7 +85,13 @@ def _is_open(value: Any) -> bool:
 def own_entries(model: Model) -> Entry:
     """The entries that the signal adds to the state, each field as an array over them."""
     entries, dtype = model.signal.own_entries().values(), model.filter.precision
-    return Entry._make(jnp.array([entry[i] for entry in entries], dtype) for i in range(4))
+    mean, spread, drift, least = (jnp.array([e[i] for e in entries], dtype) for i in range(4))
+    return Entry(mean, spread, drift, least)
+
+
+def own_kinds(model: Model, *kinds: str) -> np.ndarray:
+    """Whether each of those entries is of one of some kinds."""
+    return np.array([entry.kind in kinds for entry in model.signal.own_entries().values()], bool)
 
 
 def position_entries(model: Model) -> tuple[int, ...]:

@@ -54,7 +54,9 @@ def newborn_moments(model: Model, shape: Shape) -> tuple[Array, Array]:
     if speed is None:
         speed = signal_scale(model, shape) / (2 * model.motion.period)
     mean = jnp.zeros(size, dtype) if birth.mean is None else jnp.asarray(birth.mean, dtype)
-    variance = jnp.full(size, speed**2) if birth.variance is None else jnp.asarray(birth.variance)
+    own_choice = model.motion.newborn_variances()
+    usual = [own_choice.get(name, speed**2) for name in model.motion.state_names]
+    variance = jnp.asarray(usual if birth.variance is None else birth.variance)
     (low, high), positions = birth_box(model, shape), np.array(position_entries(model), np.int32)
     mean = mean.at[positions].set((low + high) / 2)
     variance = variance.astype(dtype).at[positions].set((high - low) ** 2 / (2 * np.pi))

@@ -42,14 +42,19 @@ _WARM_PIXEL = 4.5
 
 @part
 class GaussianNoise(Noise):
-    """Additive noise. Each target adds (`mismatch` × its signal)² to the variance `sigma`²."""
+    """Additive noise. Each target adds (`mismatch` × its signal)² to the variance `sigma`².
+
+    With `shot`, it also adds that times the size of its signal, as counted photons do.
+    """
 
     sigma: Numbers = number(POSITIVE, ranks=_PER_CELL)
     mismatch: Numbers = number(NOT_NEGATIVE, 0.0)
+    shot: Numbers | None = number(NOT_NEGATIVE, None)
     spike_level = _WARM_PIXEL
 
     def spread(self, signal: Array) -> Array:
-        return (self.mismatch * signal) ** 2
+        spread = (self.mismatch * signal) ** 2
+        return spread if self.shot is None else spread + self.shot * jnp.abs(signal)
 
     def mean_of(self, signal: Array) -> Array:
         return signal

@@ -78,6 +78,8 @@ def measure(model: Model, shape: tuple[int, ...]) -> Measured:
         gain = model.state_names.index("amplitude") if "amplitude" in own else None
         width = (np.asarray(spot[1]) / np.abs(pitch))[::-1]
         reach = _tail(model, footprint, float(spot[0])) * width
+        if (support := model.signal.support()) is not None:
+            reach = np.maximum(reach, (np.asarray(support) / np.abs(pitch))[::-1])
         footprint = dataclasses.replace(footprint, gain=gain, listed=True)
         return Measured(footprint, width, reach, _CORE * width, _TEMPLATE * width, True)
     states = np.array(likely_states(model, shape))

@@ -95,6 +95,9 @@ class Entry(NamedTuple):
     """The standard deviation of its change in one period."""
     least: Numbers = -math.inf
     """A target ends when it falls below this."""
+    kind: str = "walk"
+    """Or "steady", which returns to `mean` so that it keeps its `spread`; or "scale", whose
+    logarithm has the spread and the drift, over `mean`; or "signed scale", of either sign."""
 
 
 class Signal(ABC):
@@ -105,6 +108,9 @@ class Signal(ABC):
 
     points_per_sensor: int = 1
     """How many points a sensor's coordinates list. A radio link has two."""
+
+    blinking: Numbers | None = None
+    """The chance of going dark in a frame, and that of coming back. A subclass may make it a field."""
 
     separable: bool = False
     """Whether h is quicker on a block of rows and columns than on a list of the same cells."""
@@ -198,6 +204,21 @@ class _Timed:
 
     linear: bool = False
     """Whether the mean is affine in the state, and the covariance does not depend on it."""
+
+    mode_names: tuple[str, ...] = ()
+    """The ways of moving that a target switches between, if there are several."""
+
+    def modes(self, elapsed: Array | None) -> tuple[Array, Array, Array]:
+        """With `mode_names`: the chances [from, to] of switching, and each mode's F and Q."""
+        raise NotImplementedError
+
+    def mode_shares(self) -> Array:
+        """With `mode_names`: the probability of each for a newborn."""
+        raise NotImplementedError
+
+    def newborn_variances(self) -> dict[str, Numbers]:
+        """Those of the state's entries that the motion itself has a default for."""
+        return {}
 
 
 @dataclass(frozen=True, kw_only=True)

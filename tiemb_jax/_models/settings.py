@@ -43,6 +43,7 @@ class Filter:
     particles: int = static(1000, least=2)
     seed: int = static(0, least=0)
     false_share: Numbers | None = number(Bounds("above 0 and at most 1", 0, 1, open_low=True), None)
+    settle: bool = choice(False, True)
 
     @property
     def uses_particles(self) -> bool:

@@ -8,12 +8,27 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from tiemb_jax._maths.pytrees import part
+from tiemb_jax._maths.pytrees import part, traced
 from tiemb_jax._maths.small import total
-from tiemb_jax._models.fields import NOT_NEGATIVE, POSITIVE, Numbers, choice, number, static
+from tiemb_jax._models.fields import (
+    FINITE,
+    FRACTION,
+    NOT_NEGATIVE,
+    POSITIVE,
+    Bounds,
+    Numbers,
+    choice,
+    number,
+    static,
+)
+from tiemb_jax._models.profile import HALO_RADII, correlations, shells
 from tiemb_jax._models.protocols import AXES, Coordinates, Entry, Geometry, Signal
+
+# No target is narrower than this share of the usual width.
+_NARROWEST = 0.4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,18 +38,26 @@ class PointSignal(Signal):
     With `amplitude_spread`, each target's amplitude is the last entry of its state: it starts with
     that standard deviation around `amplitude`, and walks by `amplitude_drift` in one period. A
     target ends once its amplitude falls below `amplitude_floor` times `amplitude`, since one of
-    no amplitude fits every frame and would never be dropped.
+    no amplitude fits every frame and would never be dropped. If `amplitude_scale` is
+    "log", the spread and the drift over `amplitude` are those of the logarithm.
+
+    `flicker` is the share by which a target's amplitude differs from frame to frame. `blinking`
+    holds the chance that it goes dark in a frame, and the chance that it comes back.
     """
 
     amplitude: Numbers = number(POSITIVE)
     amplitude_spread: Numbers | None = number(NOT_NEGATIVE, None)
     amplitude_drift: Numbers = number(NOT_NEGATIVE, 0.0)
     amplitude_floor: Numbers = number(NOT_NEGATIVE, 0.3)
-    polarity: str = choice("bright", "dark")
+    polarity: str = choice("bright", "dark", "both")
+    amplitude_scale: str = choice("linear", "log")
+    flicker: Numbers | None = number(NOT_NEGATIVE, None)
+    blinking: Numbers | None = number(FRACTION, None, ranks=(1,))
 
     @property
     def sign(self) -> int:
-        return -1 if self.polarity == "dark" else 1
+        """1 for bright targets, -1 for dark ones, and 0 for both."""
+        return {"bright": 1, "dark": -1, "both": 0}[self.polarity]
 
     @property
     @abstractmethod
@@ -46,22 +69,30 @@ class PointSignal(Signal):
         """The signal at sensors that lie at `offsets` from the target."""
 
     def own_entries(self) -> dict[str, Entry]:
-        if self.amplitude_spread is None:
+        if self.amplitude_spread is None and self.flicker is None and self.sign:
             return {}
-        least = self.amplitude_floor * self.amplitude
-        return {
-            "amplitude": Entry(self.amplitude, self.amplitude_spread, self.amplitude_drift, least)
-        }
+        spread, drift = self.amplitude_spread, self.amplitude_drift
+        spread = 0.1 * self.amplitude if spread is None else spread
+        if self.flicker is not None:
+            # The filter takes it for a walk, whose steps are the differences of two frames.
+            own = (self.flicker * self.amplitude) ** 2
+            spread, drift = (spread**2 + own) ** 0.5, (drift**2 + 2 * own) ** 0.5
+        kind = "scale" if self.amplitude_scale == "log" else "walk"
+        least, kind = self.amplitude_floor * self.amplitude, kind if self.sign else "signed scale"
+        return {"amplitude": Entry(self.amplitude, spread, drift, least, kind)}
 
     def reads(self, names: tuple[str, ...]) -> tuple[str, ...]:
         return (*(axis for axis in AXES if axis in names), *self.own_entries())
 
     def mean_of(self, state: Array, coordinates: Coordinates) -> Array:
-        amplitude, axes = self.amplitude, len(state)
-        if self.amplitude_spread is not None:
-            amplitude, axes = state[-1], axes - 1
+        return self.profile(*self._seen_from(state, coordinates))
+
+    def _seen_from(self, state: Array, coordinates: Coordinates) -> tuple[Coordinates, Array]:
+        """The sensors' offsets from a target, and its amplitude with its sign."""
+        own = self.own_entries()
+        amplitude, axes = state[-1] if "amplitude" in own else self.amplitude, len(state) - len(own)
         offsets = tuple(sensor - state[i % axes] for i, sensor in enumerate(coordinates))
-        return self.profile(offsets, self.sign * amplitude)
+        return offsets, (self.sign or 1) * amplitude
 
     def length_scale(self, geometry: Geometry) -> Array:
         return self.scale
@@ -71,14 +102,59 @@ class PointSignal(Signal):
 class GaussianSpot(PointSignal):
     """A Gaussian point spread function: amplitude × exp(-distance² / 2 width²), as in (82).
 
-    `width` is one standard deviation, or one for each axis.
+    `width` is one standard deviation, or one for each axis. With `width_spread`, each target has
+    its own, which differs by about that share and changes by the share `width_drift` in a period.
+    docs/model-file.md describes the fields that give other shapes.
     """
 
     width: Numbers = number(POSITIVE, ranks=(0, 1))
+    width_spread: Numbers | None = number(POSITIVE, None)
+    width_drift: Numbers | None = number(NOT_NEGATIVE, None)
+    elongation: Numbers | None = number(NOT_NEGATIVE, None)
+    skew: Numbers | None = number(Bounds("from -0.95 to 0.95", -0.95, 0.95), None, ranks=(1,))
+    flatness: Numbers | None = number(POSITIVE, None)
+    halo: Numbers | None = number(FINITE, None, ranks=(1,))
 
     @property
     def scale(self) -> Array:
         return jnp.min(self.width)
+
+    @property
+    def _mean_width(self) -> Array:
+        widths = jnp.asarray(self.width) if traced(self.width) else np.asarray(self.width)
+        return widths.prod() ** (1 / widths.size)
+
+    def own_entries(self) -> dict[str, Entry]:
+        if self.width_spread is None:
+            return super().own_entries()
+        width, drift = self._mean_width, 0 if self.width_drift is None else self.width_drift
+        entry = Entry(width, width * self.width_spread, width * drift, _NARROWEST * width, "steady")
+        return {"width": entry} | super().own_entries()
+
+    def support(self) -> Array | None:
+        if self.halo is None and self.width_spread is None:
+            return None
+        widest = 1 if self.width_spread is None else 1 + 2 * self.width_spread
+        return self.width * (3 * widest if self.halo is None else HALO_RADII[-1] + widest)
+
+    def mean_of(self, state: Array, coordinates: Coordinates) -> Array:
+        offsets, amplitude = self._seen_from(state, coordinates)
+        if self.width_spread is not None:
+            share = jnp.maximum(state[-len(self.own_entries())] / self._mean_width, _NARROWEST)
+            offsets = tuple(offset / share for offset in offsets)
+        return self.profile(offsets, amplitude)
+
+    def _shaped(self, offsets: list[Array]) -> Array:
+        """The profile of a spot that is not plain, at offsets in widths."""
+        squares = total(d**2 for d in offsets)
+        if self.skew is not None:
+            inverse, axes = jnp.linalg.inv(correlations(self.skew, jnp)), range(len(offsets))
+            squares = total(inverse[i, j] * offsets[i] * offsets[j] for i in axes for j in axes)
+        squares += 1e-6
+        light = jnp.exp(-(squares / 2 if self.flatness is None else (squares / 2) ** self.flatness))
+        if self.halo is None:
+            return light
+        return light + total(map(operator.mul, self.halo, shells(squares, jnp)))
 
     def gaussian(self) -> tuple[Array, Array]:
         spread = 0 if self.amplitude_spread is None else self.amplitude_spread
@@ -86,6 +162,8 @@ class GaussianSpot(PointSignal):
 
     def profile(self, offsets: Coordinates, amplitude: Array) -> Array:
         widths = jnp.broadcast_to(self.width, (len(offsets),))
+        if any(key is not None for key in (self.skew, self.flatness, self.halo)):
+            return amplitude * self._shaped(list(map(operator.truediv, offsets, widths)))
         exponents = [d**2 * (-0.5 / w**2) for d, w in zip(offsets, widths, strict=True)]
         if len({d.shape for d in offsets}) == 1:
             return amplitude * jnp.exp(total(exponents))

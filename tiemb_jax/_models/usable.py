@@ -3,15 +3,18 @@
 import dataclasses
 
 from tiemb_jax._errors import InputError
+from tiemb_jax._models.birth import DataBirth
 from tiemb_jax._models.geometry import Grid
+from tiemb_jax._models.manoeuvres import Switching
 from tiemb_jax._models.model import Model
-from tiemb_jax._models.noise import GaussianNoise, KNoise, RayleighNoise, RiceNoise
+from tiemb_jax._models.motion import Brownian, ConstantVelocity
+from tiemb_jax._models.noise import GaussianNoise, KNoise, PoissonNoise, RayleighNoise, RiceNoise
 from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._models.table import TabulatedSpot
 
 
 def with_usable_scene(model: Model) -> Model:
-    """The model without those keys of the scene and the decoys that its other parts rule out.
+    """The model without those keys of the scene, decoys and settling that its other parts rule out.
 
     An estimated model has them, and must still serve once its method, noise or filter is changed.
     """
@@ -37,4 +40,19 @@ def with_usable_scene(model: Model) -> Model:
     settings = model.filter
     if not spots or model.birth.poisson() is None or settings.sequential:
         settings = dataclasses.replace(settings, false_share=None)
+    settings = dataclasses.replace(settings, settle=settings.settle and _can_settle(model))
     return dataclasses.replace(model, background=background, filter=settings)
+
+
+def _can_settle(model: Model) -> bool:
+    motion, birth = model.motion, model.birth
+    return (
+        (type(model.signal), type(model.geometry), type(birth)) == (GaussianSpot, Grid, DataBirth)
+        and type(model.noise) in (GaussianNoise, PoissonNoise)
+        and type(motion) in (Brownian, ConstantVelocity, Switching)
+        and motion.region is motion.survival_factor is None
+        and not any(model.geometry.periodic)
+        and not model.per_frame
+        and model.filter.keeps_ended
+        and model.filter.smooth is not False
+    )

@@ -13,9 +13,11 @@ from tiemb_jax._maths.pytrees import dotted, traced
 from tiemb_jax._models.background import Background
 from tiemb_jax._models.fields import FINITE, check_fields, suggestion
 from tiemb_jax._models.geometry import Grid, Sensors
+from tiemb_jax._models.manoeuvres import Switching
 from tiemb_jax._models.model import Model, as_arrays, position_entries, read_entries
 from tiemb_jax._models.motion import Brownian, ConstantVelocity, LinearMotion
 from tiemb_jax._models.per_frame import extreme_frames, path_of
+from tiemb_jax._models.profile import HALO_RADII, correlations
 from tiemb_jax._models.protocols import AXES, Birth, Geometry, Motion, Noise, Signal
 from tiemb_jax._models.settings import Filter, Metric
 from tiemb_jax._models.signal import GaussianSpot, LinkShadow, PointSignal
@@ -154,6 +156,12 @@ def _check_motion(model: Model) -> None:
         _check_covariance("motion.noise", motion.noise, singular=True)
     elif isinstance(motion, ConstantVelocity | Brownian):
         _check_each_axis("motion.intensity", motion.intensity, axes)
+    elif isinstance(motion, Switching):
+        _check_shape("motion.shares", motion.shares, (4,), ", ".join(motion.mode_names))
+        for name in ("acceleration", "jitter"):
+            _check_shape(f"motion.{name}", getattr(motion, name), (2,), "carried, turning")
+        if not traced(motion.shares) and not motion.shares.any():
+            raise InputError("motion.shares cannot all be 0.")
     else:
         state, time = (jax.ShapeDtypeStruct(s, model.filter.precision) for s in ((size,), ()))
         shapes = tuple(moment.shape for moment in jax.eval_shape(_moved, motion, state, time))
@@ -207,10 +215,15 @@ def _check_signal(model: Model) -> None:
         )
     if isinstance(signal, GaussianSpot):
         _check_each_axis("signal.width", signal.width, axes)
+        _check_shape("signal.skew", signal.skew, (axes * (axes - 1) // 2,), "one for each two axes")
+        _check_shape("signal.halo", signal.halo, (len(HALO_RADII),), "the height of each ring")
+        if signal.skew is not None:
+            _check_covariance("The matrix of signal.skew", correlations(signal.skew, jnp))
+    _check_shape("signal.blinking", signal.blinking, (2,), "going dark, and coming back")
     if isinstance(signal, TabulatedSpot):
         _check_table(signal, geometry, axes)
-    if signal.polarity == "dark" and model.noise.lowest == 0:
-        raise InputError('signal.polarity = "dark" needs noise.model = "gaussian".')
+    if signal.sign < 1 and model.noise.lowest == 0:
+        raise InputError(f'signal.polarity = "{signal.polarity}" needs noise.model = "gaussian".')
 
 
 def coordinate_count(geometry: Geometry) -> int:
@@ -259,7 +272,8 @@ def _check_birth(model: Model) -> None:
     birth = jax.tree.map(_array, birth, is_leaf=_is_list)
     _check_shape("birth.mean", birth.mean, (size,), reason)
     _check_shape("birth.variance", birth.variance, (size,), reason)
-    if birth.variance is None and set(names) - {*AXES, *(f"v{axis}" for axis in AXES)}:
+    known = {*AXES, *(f"v{axis}" for axis in AXES), *model.motion.newborn_variances()}
+    if birth.variance is None and set(names) - known:
         raise InputError(f"Set birth.variance, a newborn's variance in each entry: {reason}.")
     points = coordinate_count(model.geometry) // model.signal.points_per_sensor
     if model.motion.region is None and points < len(axes):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tiemb_jax._files.tracks import Tracks
+from tiemb_jax._files.tracks import Tracks, moved_to
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.protocols import AXES
 from tiemb_jax._scene.registration import turn_of
@@ -23,8 +23,7 @@ def with_scene_columns(
     poses, middle, names = poses[table["frame"]], (np.array(shape) - 1) / 2, AXES[: grid.rank]
     cells = cells_of(grid, table) + carried * poses[:, :-1]
     scene = np.einsum("rji,rj->ri", turn_of(poses), cells - middle - poses[:, :-1]) + middle
-    columns = table.to_dict()
     for prefix, own in [("", cells)] * carried + [("scene_", scene)]:
         places = (grid.first_centre + grid.spacing * own[:, ::-1]).astype(table["x"].dtype)
-        columns |= {prefix + name: values for name, values in zip(names, places.T, strict=True)}
-    return Tracks(columns)
+        table = moved_to(table, {prefix + n: v for n, v in zip(names, places.T, strict=True)})
+    return table

@@ -68,3 +68,11 @@ def flashed(block: np.ndarray) -> np.ndarray:
     jumps = median_image(np.abs(tiles - ndimage.median_filter(tiles, (5, 1), mode="mirror")).T)
     usual = np.median(median_image(np.abs(np.diff(tiles, axis=0)).T))
     return (jumps > _FLASH * usual) & (usual > 0)
+
+
+def without_lone_cells(frames: np.ndarray, height: float) -> np.ndarray:
+    """The frames with NaN for lone cells."""
+    frames = frames.copy()
+    for frame in frames:
+        frame[lone_cells(frame, height)] = np.nan
+    return frames

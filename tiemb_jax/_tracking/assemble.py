@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tiemb_jax._files.tracks import Tracks
+from tiemb_jax._files.tracks import Tracks, moved_to
 from tiemb_jax._models.footprint import Footprint, folded
 from tiemb_jax._models.model import Model, position_entries, position_names
 from tiemb_jax._models.protocols import AXES
-from tiemb_jax._tracking.records import Records
+from tiemb_jax._tracking.records import Records, chance_names
 
 _ROWS_PER_TABLE = 1 << 20
 
@@ -91,7 +91,9 @@ def _trajectories(
         kept = ~coasting | (at is not None)
     spread, observed = records.spread[row, lag], records.observed[own]
     tracks = Tracks(
-        columns | estimate_columns(model, records.mean[row, lag], spread, existence, observed)
+        columns
+        | estimate_columns(model, records.mean[row, lag], spread, existence, observed)
+        | dict(zip(chance_names(model), records.chances[own].T, strict=True))
     )
     kept &= records.reported[row] if sequential else True
     return tracks if kept.all() else tracks[kept]
@@ -115,7 +117,7 @@ def folded_table(model: Model, footprint: Footprint, table: Tracks) -> Tracks:
     if not any(model.geometry.periodic) or names[0] not in table.columns:
         return table
     position = folded(model, footprint, np.stack([table[name] for name in names], axis=1))
-    return Tracks(table.to_dict() | dict(zip(names, position.T, strict=True)))
+    return moved_to(table, dict(zip(names, position.T, strict=True)))
 
 
 def state_columns(
@@ -139,3 +141,12 @@ def estimate_columns(
         scale = np.maximum(sigma[:, 0] * sigma[:, 1], np.finfo(sigma.dtype).tiny)
         columns["correlation"] = np.clip(spread[:, 3] / scale, -1, 1)
     return columns | {"observed": observed}
+
+
+def measured_columns(model: Model, places: np.ndarray, errors: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns for positions that single frames measure, and for their deviations."""
+    return {
+        prefix + axis: column.astype(model.filter.precision)
+        for prefix, values in (("measured_", places), ("measured_sigma_", np.sqrt(errors)))
+        for axis, column in zip(position_names(model), values.T, strict=True)
+    }

@@ -45,6 +45,8 @@ _ARRAYS = {
     "mean": "components.trajectory.mean",
     "covariance": "components.trajectory.covariance",
     "cross_covariance": "components.trajectory.cross",
+    "lit": "components.lit",
+    "modes": "components.modes",
     "label_valid": "labels.valid",
     "label_track": "labels.track",
     "label_start": "labels.start",
@@ -122,6 +124,7 @@ class Checkpoint:
             tables.extender.passed = self.header["passed"]
         for name, parts in tables.held().items():
             if f"{name}.at" in arrays:
+                arrays.setdefault(f"{name}.chances", arrays[f"{name}.alive"][:, None][:, :0])
                 parts.append(Records._make(arrays[f"{name}.{field}"] for field in Records._fields))
 
     def save(self, job: Tracking) -> None:

@@ -5,17 +5,36 @@ from collections.abc import Iterable
 import numpy as np
 
 from tiemb_jax._errors import log
-from tiemb_jax._files.tracks import Tracks, in_order, joined
+from tiemb_jax._files.tracks import Parts, Tracks, in_order, joined
 from tiemb_jax._models.model import Model
-from tiemb_jax._tracking.ghosts import TAIL, Parts, Verdict, judged
+from tiemb_jax._tracking.ghosts import TAIL, Verdict, judged
 from tiemb_jax._tracking.job import Tracking
+from tiemb_jax._tracking.settling import settled_tables
+from tiemb_jax._tracking.timeline import Timeline
 
 _MOST_NAMED = 12
 # The model fits if no more than this share of the residual is in its tail.
 _MOST_TAIL = 0.002
 
 
-def verdict_on(job: Tracking, table: str, parts: Parts) -> Verdict | None:
+def filter_tables(timeline: Timeline, wanted: Iterable[str]) -> list[str]:
+    """The tables that the filter must write, for those that are wanted."""
+    settle = timeline.model.filter.settle
+    return list(dict.fromkeys("tracks" if settle and name == "ends" else name for name in wanted))
+
+
+def closed(job: Tracking, tables: dict[str, Parts]) -> dict[str, Parts]:
+    """The tables of a finished job as the user gets them, from those that the filter wrote."""
+    timeline = job.timeline
+    frames = (timeline.frames or 0) if job.recording.runs is not None else job.done
+    if job.model.filter.settle and "tracks" in tables:
+        tables = tables | settled_tables(timeline, tables["tracks"], frames)
+    if (verdict := _verdict(job, tables.get("tracks"), frames)) is None:
+        return tables
+    return {name: own if name == "online" else verdict.over(own) for name, own in tables.items()}
+
+
+def _verdict(job: Tracking, parts: Parts | None, frames: int) -> Verdict | None:
     """Which tracks of a finished job to report, or None for all of them."""
     timeline, batch = job.timeline, job.recording.runs is not None
     if timeline.blank:
@@ -25,18 +44,18 @@ def verdict_on(job: Tracking, table: str, parts: Parts) -> Verdict | None:
             log.info(f"Gave little weight to {_named(spoilt)}: noisy, or unlike the scene.")
         if unsure := set(timeline.follower.unregistered) - timeline.blank:
             log.info(f"Could not register {_named(unsure)}: too little of the scene shows.")
-    if (share := job.model.filter.false_share) is None or table != "tracks":
+    if (share := job.model.filter.false_share) is None or parts is None:
         return None
-    verdict = judged(timeline, parts, (timeline.frames or 0) if batch else job.done, float(share))
+    verdict = judged(timeline, parts, frames, float(share))
     _count(verdict)
     _warn(job.model, verdict)
     return verdict
 
 
 def whole_table(job: Tracking, table: str, parts: list[Tracks]) -> Tracks:
-    """One table of a finished job."""
-    verdict = verdict_on(job, table, lambda: parts)
-    return in_order(joined(parts) if verdict is None else verdict.applied(joined(parts)))
+    """One table of a finished job, from the only one that the filter wrote."""
+    tables = closed(job, dict.fromkeys(job.sinks, lambda: parts))
+    return in_order(joined(list(tables[table]())))
 
 
 def _count(verdict: Verdict) -> None:
@@ -69,7 +88,7 @@ def _warn(model: Model, verdict: Verdict) -> None:
         other = "dark" if getattr(model.signal, "sign", 1) > 0 else "bright"
         log.warning(
             f"There are plain {other} spots too, which were not tracked. If they are targets, run "
-            f"again with --set signal.polarity={other}."
+            "again with --set signal.polarity=both."
         )
     if len(moving) and not verdict.kept.any():
         log.warning(

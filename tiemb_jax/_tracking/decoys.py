@@ -2,11 +2,9 @@
 
 import copy
 import dataclasses
-import itertools
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,46 +17,25 @@ from tiemb_jax._scene.images import matched
 from tiemb_jax._scene.level import frame_changes, width_in_cells
 from tiemb_jax._tracking.engine import Chunk, padded_to
 from tiemb_jax._tracking.job import Tracking
-from tiemb_jax._tracking.timeline import Timeline
+from tiemb_jax._tracking.settling import settled_stretch
+from tiemb_jax._tracking.stretches import Stretch
+from tiemb_jax._tracking.timeline import OPENING, Timeline
 
 # The values in a stretch, its frames, and the most stretches of one recording.
 _VALUES, _FRAMES, _STRETCHES = 1 << 21, (16, 128), 3
 _MOST_SHIFTED = 3
 
 
-class Stretch(NamedTuple):
-    """Frames as the filter took them, from number `first` on."""
-
-    first: int
-    frames: np.ndarray
-    changes: dict[str, np.ndarray]
-
-    @property
-    def scale(self) -> np.ndarray:
-        """What the noise of each value is in proportion to."""
-        return self.changes.get("noise.sigma", np.ones((), self.frames.dtype))
-
-
 def places_for_decoys(timeline: Timeline, frames: int) -> list[range]:
     """Stretches of the first run, spread over it, whose size is bounded."""
     length = int(np.clip(_VALUES // math.prod(timeline.plan.frame_shape), *_FRAMES))
     if not timeline.source.repeatable:
-        return [range(sum(chunk.real for chunk in timeline.opening))]
+        return [range(min(timeline.kept, frames, max(length, OPENING)))]
     if frames < 2 * length:
         return [range(start := max(frames - length, 0) // 2, min(start + length, frames))]
     count = min(frames // length, _STRETCHES)
     starts = (round((index + 0.5) * frames / count - length / 2) for index in range(count))
     return [range(start, start + length) for start in starts]
-
-
-def stretch_at(timeline: Timeline, place: range, run: int = 0) -> Stretch:
-    """Read some frames again."""
-    source = timeline.chunks([run], place.start) if timeline.source.repeatable else timeline.opening
-    chunks = list(itertools.islice(source, -(-len(place) // timeline.chunk_size)))
-    frames = np.concatenate([chunk.frames[0] for chunk in chunks])[: len(place)]
-    series = [chunk.changes or {} for chunk in chunks]
-    changes = {key: np.concatenate([own[key] for own in series])[: len(place)] for key in series[0]}
-    return Stretch(place.start, frames, changes)
 
 
 def near_tracks(timeline: Timeline, stretch: Stretch, tracks: Tracks) -> np.ndarray:
@@ -147,14 +124,15 @@ class _Decoy(Timeline):
 
 def _tracked(timeline: Timeline, stretch: Stretch, values: np.ndarray) -> Tracks:
     parts: list[Tracks] = []
-    job = Tracking(
-        _Decoy(timeline, stretch._replace(frames=values * stretch.scale)), {"tracks": parts.append}
-    )
+    stretch = stretch._replace(frames=values * stretch.scale)
+    job = Tracking(_Decoy(timeline, stretch), {"tracks": parts.append})
     with warnings.catch_warnings(action="ignore"):  # They would name frames of no recording.
         for _ in job.run(progress=False):
             pass
     job.finish()
     table, model = joined(parts), timeline.model
+    if model.filter.settle:
+        table = timeline.labelled(settled_stretch(timeline, stretch, table))
     assert isinstance(model.geometry, Grid)
     cells = np.clip(np.rint(cells_of(model.geometry, table)), 0, np.array(values.shape[1:]) - 1)
     scores = scores_of(timeline, values)[table["frame"] - stretch.first, *cells.astype(int).T]

@@ -11,6 +11,7 @@ import numpy as np
 from tiemb_jax._filter.plan import Plan
 from tiemb_jax._models.background import Background
 from tiemb_jax._models.model import Model
+from tiemb_jax._models.noise import GaussianNoise
 from tiemb_jax._models.per_frame import for_frames
 from tiemb_jax._tracking.drivers import first_state, scan_runs, with_capacity
 from tiemb_jax._tracking.guards import larger_capacity, precision_of, warn_of_failures
@@ -21,6 +22,8 @@ from tiemb_jax._tracking.records import Records, records_of, together
 _VALUES_PER_CALL = 1 << 21, 1 << 26
 _RUNS_PER_DEVICE = 8, 512
 _FRAMES_PER_CHUNK = 128
+# Where tracks are settled afterwards, the filter's fits are rough, and it assumes this mismatch.
+_ROUGH = 0.2
 
 
 class Chunk(NamedTuple):
@@ -135,7 +138,10 @@ class Engine:
 def for_filter(model: Model) -> Model:
     """The model less what the step does not read, so that a change of that compiles nothing."""
     series = {k: v for k, v in (model.per_frame or {}).items() if not k.startswith("background.")}
-    settings = dataclasses.replace(model.filter, false_share=None)
+    settings = dataclasses.replace(model.filter, false_share=None, settle=False)
+    if model.filter.settle and isinstance(noise := model.noise, GaussianNoise):
+        noise = dataclasses.replace(noise, mismatch=np.maximum(noise.mismatch, _ROUGH))
+        model = dataclasses.replace(model, noise=noise)
     return dataclasses.replace(
         model, background=Background(), filter=settings, per_frame=series or None
     )

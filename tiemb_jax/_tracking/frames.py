@@ -35,17 +35,22 @@ def recording_for(
     return dataclasses.replace(recording, notes=())
 
 
-def gaps_of(model: Model, recording: Recording) -> np.ndarray | None:
+def periods_of(recording: Recording) -> np.ndarray | None:
     """The periods before each frame, or None if they are all 1. A period is the median."""
     if recording.times is None or len(recording.times) < 2:
         return None
     intervals = np.diff(recording.times)
     gaps = intervals / np.median(intervals)
-    if np.abs(gaps - 1).max() < 1e-3:
+    return None if np.abs(gaps - 1).max() < 1e-3 else np.concatenate([[1], gaps])
+
+
+def gaps_of(model: Model, recording: Recording) -> np.ndarray | None:
+    """`periods_of`, checked against the motion."""
+    if (gaps := periods_of(recording)) is None:
         return None
-    model.motion.check_times(gaps * model.motion.period)
-    log.info(f"Frames are {gaps.min():.3g} to {gaps.max():.3g} periods apart.")
-    return np.concatenate([[1], gaps]).astype(model.filter.precision)
+    model.motion.check_times(gaps[1:] * model.motion.period)
+    log.info(f"Frames are {gaps[1:].min():.3g} to {gaps[1:].max():.3g} periods apart.")
+    return gaps.astype(model.filter.precision)
 
 
 def chunks_of(

@@ -1,13 +1,13 @@
 """How likely each track is to be false, from the evidence that decoys earn."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
-from tiemb_jax._files.tracks import Tracks, joined
+from tiemb_jax._files.tracks import Parts, Tracks, joined
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._scene.coordinates import cells_of
 from tiemb_jax._scene.level import width_in_cells
@@ -17,8 +17,8 @@ from tiemb_jax._tracking.decoys import (
     patched,
     places_for_decoys,
     scores_of,
-    stretch_at,
 )
+from tiemb_jax._tracking.stretches import stretches_at
 from tiemb_jax._tracking.timeline import Timeline
 
 # A decoy's track stands for ghosts whose evidence is within about this share of its own.
@@ -31,9 +31,6 @@ _BRIEF = 2
 _LEAST_MOVE = 2.0
 # Gaussian noise has 6 values in 100,000 beyond this many deviations.
 TAIL = 4.0
-
-Parts = Callable[[], Iterable[Tracks]]
-"""A table with a column `evidence`, in pieces. It can be read again."""
 
 
 class Decoys(NamedTuple):
@@ -76,6 +73,10 @@ class Verdict(NamedTuple):
     """Whether it moves as much as a target must."""
     decoys: Decoys
 
+    def over(self, parts: Parts) -> Parts:
+        """`applied` to each piece of a table."""
+        return lambda: map(self.applied, parts())
+
     def applied(self, table: Tracks) -> Tracks:
         """The rows of the tracks that are kept, and with positions, their `false_probability`."""
         rows = np.searchsorted(self.keys, _keys(table))
@@ -106,7 +107,7 @@ def decoys_of(timeline: Timeline, parts: Parts, frames: int, run: int = 0) -> De
     covered: dict[str, int] = {}
     opposite, tails = 0, []
     for place in places_for_decoys(timeline, frames):
-        stretch = stretch_at(timeline, place, run)
+        (stretch,) = stretches_at(timeline, [place], run)
         tracks = joined([_within(part, place, run) for part in parts()])
         # A faint glint leaves nothing else behind, so it stays in for the shifted decoys.
         keys, evidence, lengths, _ = _summary(timeline, [tracks])

@@ -325,5 +325,7 @@ def _whole_reach(model: Model, footprint: Footprint) -> np.ndarray:
     if pitch is None or not isinstance(signal, PointSignal):
         return np.full(len(footprint.shape), np.inf)
     spot, support = signal.gaussian(), signal.support()
-    reach = _DRAWN_WIDTHS * spot[1] if spot else np.inf if support is None else support
+    reach = np.inf if support is None else support
+    if spot:
+        reach = _DRAWN_WIDTHS * spot[1] if support is None else 2 * support
     return (np.asarray(reach) / np.abs(pitch))[::-1]

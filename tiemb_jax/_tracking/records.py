@@ -33,6 +33,8 @@ class Records(NamedTuple):
     """[rows, L, 4]: see `summary_of`."""
     covariance: np.ndarray
     """[rows, n, n]: of the newest state."""
+    chances: np.ndarray
+    """[rows, ...]: the probabilities that `chance_names` names."""
 
     @property
     def supported(self) -> np.ndarray:
@@ -61,18 +63,30 @@ def summary_of(model: Model, covariance: np.ndarray) -> np.ndarray:
     return covariance[..., [x, y, z, x], [x, y, z, y]]
 
 
+def chance_names(model: Model) -> list[str]:
+    """The columns for being dark and for each mode of motion, where the model has those."""
+    if model.filter.uses_particles:
+        return []
+    modes = [f"p_{name}" for name in model.motion.mode_names]
+    return ["dark"] * (model.signal.blinking is not None) + modes
+
+
 def records_of(model: Model, infos: Any) -> Records:
     """The records in the `Info` of a chunk of frames, as NumPy arrays."""
     frame, slot = place = np.nonzero(infos.valid)
     if infos.survival is None:
         infos = dataclasses.replace(infos, survival=np.ones_like(infos.alive))
     covariance = infos.covariance[place]
-    copied = {name: getattr(infos, name)[place] for name in Records._fields[2:-2]}
+    copied = {name: getattr(infos, name)[place] for name in Records._fields[2:-3]}
+    chances = [np.zeros((len(slot), 0), covariance.dtype)]
+    chances += [] if infos.lit is None else [1 - infos.lit[place][:, None]]
+    chances += [] if infos.modes is None else [infos.modes[place]]
     return Records(
         component=copied["start"].astype(np.int64) * MOST_SLOTS + slot,
         at=infos.frame[frame],
         spread=summary_of(model, covariance),
         covariance=covariance[:, 0].copy(),
+        chances=np.concatenate(chances, axis=1),
         **copied,
     )
 

@@ -3,15 +3,17 @@
 import numpy as np
 
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._models.model import Model
-from tiemb_jax._tracking.assemble import estimate_columns
+from tiemb_jax._models.model import Model, position_entries
+from tiemb_jax._tracking.assemble import estimate_columns, measured_columns
 from tiemb_jax._tracking.chains import Chains, smoothed
 from tiemb_jax._tracking.ends import end_probabilities
-from tiemb_jax._tracking.records import Records, summary_of
+from tiemb_jax._tracking.records import Records, chance_names, summary_of
 from tiemb_jax._tracking.steps import Steps
 
 # The log likelihood ratio that a track needs apart from its best frame. A flash has none.
 _LEAST_SUPPORT = 2.0
+# A frame that told nothing of a position counts as telling this share of what was known.
+_LEAST_GAIN = 1e-3
 
 
 def smoothed_estimate(model: Model, records: Records, frames: int, steps: Steps) -> Tracks:
@@ -41,7 +43,32 @@ def smoothed_estimate(model: Model, records: Records, frames: int, steps: Steps)
     columns = estimate_columns(
         model, mean.astype(precision), spread, records.existence, records.observed
     )
+    columns |= _measured(model, records, steps)
+    columns |= dict(zip(chance_names(model), records.chances.T, strict=True))
     return Tracks({"track": records.track, "frame": records.at} | columns)
+
+
+def _measured(model: Model, records: Records, steps: Steps) -> dict[str, np.ndarray]:
+    """Each position as its own frame measures it: the filter's posterior over its prediction."""
+    mean, covariance = records.mean[:, 0].astype(float), records.covariance.astype(float)
+    entries, rows = list(position_entries(model)), np.arange(len(mean))
+    place, variance = mean[:, entries], covariance[:, entries, entries]
+    expected, doubt = place.copy(), np.full_like(place, np.inf)
+    for side, move, wanted in (
+        (-1, steps.forward, records.at > records.start),
+        (1, steps.backward, records.at < records.start),
+    ):
+        own = rows[wanted & (np.roll(records.component, -side) == records.component)]
+        other = (own + side) % max(len(rows), 1)
+        moved, transition, noise = move(
+            records.at[own] + (side > 0), mean[other], covariance[other]
+        )
+        expected[own] = moved[:, entries]
+        doubt[own] = (transition @ covariance[other] @ transition.mT + noise)[:, entries, entries]
+    with np.errstate(all="ignore"):
+        error = np.nan_to_num(variance / np.maximum(1 - variance / doubt, _LEAST_GAIN))
+        place = place + np.nan_to_num((place - expected) * error / doubt)
+    return measured_columns(model, place, error)
 
 
 def _before_the_end(records: Records) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The frames of a job in the order in which the filter takes them, each with its model and time."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -22,10 +23,12 @@ from tiemb_jax._tracking.assemble import folded_table
 from tiemb_jax._tracking.engine import Chunk, frames_per_chunk
 from tiemb_jax._tracking.frames import chunks_of, followed_chunks, gaps_of
 from tiemb_jax._tracking.planning import make_plan
+from tiemb_jax._tracking.spool import Spool
 
 # Frames less than this many periods apart are of the same moment.
 _SAME_MOMENT = 1e-6
-_OPENING = 32
+OPENING = 32
+"""How many frames of an iterator are kept for decoys."""
 _SHARED_SETTINGS = ("method", "trajectories", "lscan", "precision", "particles")
 
 
@@ -34,12 +37,13 @@ class Timeline:
 
     def __init__(self, model: Model, recording: Recording, *, shared: bool = False) -> None:
         check_frame_count(model, recording.frames or 0, recording.name)
-        if shared and (model.background.carried or model.filter.false_share is not None):
+        alone = model.filter.false_share is not None or model.filter.settle
+        if shared and (model.background.carried or alone):
             log.info(
-                "With several sensors, background.carried and filter.false_share are not used."
+                "Several sensors have no background.carried, filter.false_share or filter.settle."
             )
             background = dataclasses.replace(model.background, carried=False)
-            settings = dataclasses.replace(model.filter, false_share=None)
+            settings = dataclasses.replace(model.filter, false_share=None, settle=False)
             model = dataclasses.replace(model, background=background, filter=settings)
         self.model, self.plan = model, make_plan(model, recording.frame_shape, shared=shared)
         self.gaps = None if shared else gaps_of(model, recording)
@@ -48,8 +52,8 @@ class Timeline:
         self.follower = follower_of(model, recording)
         self.blank: set[int] = set()
         """The frames in which every value was missing."""
-        self.opening: list[Chunk] = []
-        """The first chunks, if decoys will need them and they cannot be read again."""
+        self.kept, self._spool = 0, Spool()
+        """The first frames, if they will be needed and cannot be read again."""
 
     def identity(self) -> dict[str, str]:
         """A digest of each thing that must not change while a job is stopped."""
@@ -68,15 +72,22 @@ class Timeline:
             chunks = chunks_of(model, self.recording, gaps, runs, start, size)
         else:
             chunks = followed_chunks(model, self.follower, gaps, runs[0], start, size)
-        kept = model.filter.false_share is not None and not self.source.repeatable
+        needed = (
+            math.inf if model.filter.settle else OPENING * (model.filter.false_share is not None)
+        )
         for chunk in chunks:
             if self.recording.runs is None:
                 values = chunk.frames[0, : chunk.real].reshape(chunk.real, -1)
                 suspects = np.flatnonzero(np.isnan(values[:, 0]))
                 self.blank.update(chunk.start + suspects[np.isnan(values[suspects]).all(axis=1)])
-            if kept and chunk.start < _OPENING:
-                self.opening.append(chunk)
+            if not self.source.repeatable and chunk.start < needed:
+                self._spool.add(chunk)
+                self.kept += chunk.real
             yield chunk
+
+    def again(self, run: int, start: int) -> Iterator[Chunk]:
+        """`chunks` of a run that has been read. An iterator's can only start at 0."""
+        return self.chunks([run], start) if self.source.repeatable else self._spool.values()
 
     def labelled(self, table: Tracks) -> Tracks:
         """A table as the user gets it, from one whose frames are the filter's."""

@@ -1,6 +1,7 @@
 """Tracking into files that appear whole, with what it takes to survive being stopped."""
 
 import contextlib
+import functools
 import secrets
 import signal
 import tempfile
@@ -13,7 +14,7 @@ from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.text import PathLike, is_stream, replacing
 from tiemb_jax._files.tracks import Tracks, writing
 from tiemb_jax._tracking.checkpoint import Checkpoint
-from tiemb_jax._tracking.closing import verdict_on, whole_table
+from tiemb_jax._tracking.closing import closed, filter_tables, whole_table
 from tiemb_jax._tracking.job import Tracking
 from tiemb_jax._tracking.timeline import Timeline
 
@@ -34,7 +35,9 @@ def track_to_files(
     output = paths["tracks"]
     piped = is_stream(output)
     scratch = Path(tempfile.gettempdir()) if piped else output.parent
-    store = checkpoint or Checkpoint(scratch / f".{secrets.token_hex(4)}.partial", {}, paths)
+    store = checkpoint or Checkpoint(
+        scratch / f".{secrets.token_hex(4)}.partial", {}, filter_tables(timeline, paths)
+    )
     try:
         job = Tracking(timeline, store.writers)
         store.restore(job)
@@ -47,15 +50,18 @@ def track_to_files(
                 name: path.with_suffix(f".partial{path.suffix}") for name, path in paths.items()
             }
         precision = timeline.model.filter.precision
-        verdict = verdict_on(job, "tracks", lambda: store.parts("tracks", precision))
+        written = {name: functools.partial(store.parts, name, precision) for name in store.writers}
+        tables, count = closed(job, written), store.writers["tracks"].count
         with contextlib.ExitStack() as files:
             for name, path in paths.items():
-                if verdict is None or name == "online":
+                if tables[name] is written.get(name):
                     store.copy(name, files.enter_context(replacing(path)))
                     continue
-                write = files.enter_context(writing(path))
-                for part in store.parts(name, precision):
-                    write(verdict.applied(part))
+                write, numbers = files.enter_context(writing(path)), set()
+                for part in tables[name]():
+                    write(part)
+                    numbers.update(part["track"] + 1j * part.to_dict().get("run", 0))
+                count = len(numbers) if name == "tracks" else count
         if stopped:
             advice = "Repeat the command to resume." if checkpoint else "See also --checkpoint."
             raise KeyboardInterrupt(
@@ -66,12 +72,13 @@ def track_to_files(
         raise InputError(f"Cannot write {output}: {error.strerror or error}.") from None
     finally:
         store.close() if checkpoint else store.remove()
-    return store.writers["tracks"].count if verdict is None else int(verdict.kept.sum())
+    return count
 
 
 def resumable(timeline: Timeline, table: str, folder: PathLike, progress: bool) -> Tracks:
     """One table of a job that is kept in a checkpoint until it is whole."""
-    checkpoint = Checkpoint(folder, timeline.identity(), [table])
+    (written,) = filter_tables(timeline, [table])
+    checkpoint = Checkpoint(folder, timeline.identity(), [written])
     try:
         job = Tracking(timeline, checkpoint.writers)
         checkpoint.restore(job)
@@ -81,7 +88,7 @@ def resumable(timeline: Timeline, table: str, folder: PathLike, progress: bool) 
             raise KeyboardInterrupt(f"Stopped after {_extent(job)}. Repeat the call to resume.")
         job.finish()
         tracks = whole_table(
-            job, table, list(checkpoint.parts(table, timeline.model.filter.precision))
+            job, table, list(checkpoint.parts(written, timeline.model.filter.precision))
         )
         checkpoint.remove()
     except OSError as error:

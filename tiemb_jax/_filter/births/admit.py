@@ -30,7 +30,9 @@ def fixed_births(model: Model) -> Births:
     return Births(priors, jnp.ones(len(priors.mean), bool), jnp.int32(len(priors.mean)))
 
 
-def admit(components: Components, births: Births, frame: Array) -> tuple[Components, Array, Array]:
+def admit(
+    model: Model, components: Components, births: Births, frame: Array
+) -> tuple[Components, Array, Array]:
     """Put births into free slots, as in (22). Also returns those slots, and how many all need."""
     free = ~components.valid
     rank = jnp.cumsum(free, dtype=jnp.int32) - 1
@@ -45,5 +47,10 @@ def admit(components: Components, births: Births, frame: Array) -> tuple[Compone
         existence=begin_existence(probability, frame),
         trajectory=jax.vmap(lambda m, p: begin_trajectory(m, p, lags))(mean, covariance),
     )
+    if components.lit is not None:
+        newborn = newborn._replace(lit=jnp.ones_like(components.lit))
+    if components.modes is not None:
+        shares = jnp.broadcast_to(model.motion.mode_shares(), components.modes.shape)
+        newborn = newborn._replace(modes=shares)
     needed = components.valid.sum(dtype=jnp.int32) + births.found
     return select(entering, newborn, components), entering, needed

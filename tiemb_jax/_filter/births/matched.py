@@ -13,7 +13,7 @@ from tiemb_jax._filter.births.pieces import Pieces, Template, birth_probability,
 from tiemb_jax._maths.images import Images
 from tiemb_jax._maths.pytrees import all_finite
 from tiemb_jax._models.dynamics import in_region
-from tiemb_jax._models.model import Hidden, Model, own_entries
+from tiemb_jax._models.model import Hidden, Model, own_entries, own_kinds
 from tiemb_jax._models.newborn import Bernoulli
 
 # Peaks are at least this many widths apart.
@@ -26,7 +26,7 @@ def matched_births(
     """Up to `most` births of the `expected` ones, and whether the search failed."""
     model, plan = pieces.model, pieces.plan
     assert plan.template is not None
-    scores = jax.lax.stop_gradient(
+    scores, strengths = jax.lax.stop_gradient(
         _evidence_map(*jax.lax.stop_gradient((model, template, totals, frame)), pieces)
     )
     widths = plan.footprint.width or np.divide(plan.template, 2.5)
@@ -38,7 +38,10 @@ def matched_births(
     listed = jnp.arange(len(cells), dtype=jnp.int32) < count
 
     def prior(index: Array) -> Bernoulli:
-        mean, covariance, share = piece = pieces.at(cells[index].astype(frame.dtype))
+        piece = pieces.at(cells[index].astype(frame.dtype))
+        if strengths is not None:
+            piece = pieces.scaled(piece, *(own[tuple(cells[index])] for own in strengths))
+        mean, covariance, share = piece
         possible = all_finite(piece) & in_region(model, plan.footprint, mean)
         share = jnp.where(possible, share * model.birth.relative_density(mean), 0)
         return Bernoulli(birth_probability(expected * share), mean, covariance)
@@ -57,8 +60,10 @@ def _images(model: Model) -> Images:
 
 def _evidence_map(
     model: Model, template: Template, totals: Hidden, frame: Array, pieces: Pieces
-) -> Array:
-    """The log likelihood ratio of one more target in each cell.
+) -> tuple[Array, tuple[Array, Array] | None]:
+    """The log likelihood ratio of one more target in each cell, and what fits best there.
+
+    That is given where amplitudes have a scale: the multiple of the template, and its precision.
 
     A cell's ratio is taken as a quadratic in the share t of the peak signal that reaches it, which
     is exact for additive noise. The sum over a template is then two correlations.
@@ -77,7 +82,7 @@ def _evidence_map(
     linear = _images(model).correlate(4 * half - whole, shares)
     square = _images(model).correlate(2 * whole - 4 * half, shares**2)
     if (gain := pieces.footprint.gain) is None:
-        return linear + square
+        return linear + square, None
     # Integrate over the amplitude's Gaussian prior, and drop fits too faint to survive.
     usual, own = pieces.mean[gain], gain - len(model.motion.state_names)
     variance = pieces.variance[gain] / usual**2
@@ -85,4 +90,11 @@ def _evidence_map(
     shrink = 1 + 2 * variance * jnp.maximum(-square, 0)
     slope = linear + 2 * square
     evidence = linear + square + (variance * slope**2 / shrink - jnp.log(shrink)) / 2
-    return jnp.where(1 + variance * slope / shrink < floor, jnp.minimum(evidence, 0), evidence)
+    fit, strengths = 1 + variance * slope / shrink, None
+    if own >= 0 and own_kinds(model, "scale", "signed scale")[own]:
+        precision = jnp.maximum(-2 * square, 1e-6)
+        strengths = linear / precision, precision
+        if own_kinds(model, "signed scale")[own]:
+            evidence += (abs(linear) - linear) / shrink
+            fit = (1 + variance * abs(linear)) / shrink
+    return jnp.where(fit < floor, jnp.minimum(evidence, 0), evidence), strengths

@@ -13,7 +13,7 @@ from jax import Array
 from tiemb_jax._filter.plan import Plan
 from tiemb_jax._maths.small import cholesky, invert_lower, log_diagonal, matmul, matvec
 from tiemb_jax._models.footprint import hidden, place_of, places_of, separation, width_of
-from tiemb_jax._models.model import Model, pick, position_entries
+from tiemb_jax._models.model import Model, own_kinds, pick, position_entries
 from tiemb_jax._models.newborn import newborn_moments, spread_newborns
 from tiemb_jax._models.protocols import Noise, block_indices
 
@@ -21,6 +21,8 @@ _SEEDS, _NEWTON_STEPS = 128, 6
 # A search only approximates the update's likelihood, so it passes on places this far (in log odds)
 # below the pruning threshold.
 _LENIENCE = 1.0
+# The greatest deviation of a piece's log amplitude, and the least share of one far from the usual.
+_AMPLITUDE_PIECE, _STRANGERS = 0.4, 0.003
 
 
 class Piece(NamedTuple):
@@ -104,6 +106,22 @@ class Pieces:
         root = whitening * jnp.sqrt(self.variance)[None]
         share = jnp.exp(log_diagonal(whitening) - misfit / 2)
         return Piece(state, matmul(root.T, root), share)
+
+    def scaled(self, piece: Piece, multiple: Array, precision: Array) -> Piece:
+        """The part of a piece whose amplitude is near a measured multiple of the usual one."""
+        gain = self.footprint.gain
+        usual, size = self.mean[gain], jnp.maximum(abs(multiple), precision**-0.5)
+        variance = self.variance[gain] / usual**2
+        logarithm = jnp.log(size) * variance / (variance + 1 / (precision * size**2))
+        narrowing = 1 / (1 + variance / _AMPLITUDE_PIECE**2)
+        share = jnp.exp(-(logarithm**2) * (1 - narrowing) / (2 * variance)) + _STRANGERS
+        sign = jnp.where((multiple < 0) & own_kinds(self.model, "signed scale").any(), -1, 1)
+        amplitude = sign * usual * jnp.exp(logarithm)
+        return Piece(
+            piece.mean.at[gain].set(amplitude),
+            piece.covariance.at[gain, gain].set(amplitude**2 * variance * narrowing),
+            piece.share * share * jnp.sqrt(narrowing),
+        )
 
     def template(self) -> Template:
         """The signal of the piece that is in the middle of those in view."""

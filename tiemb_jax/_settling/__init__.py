@@ -1,0 +1,1 @@
+"""Tracks settled with many frames in hand: spots fitted together, and linked both ways in time."""

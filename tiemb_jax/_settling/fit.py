@@ -1,0 +1,193 @@
+"""Fitting the spots of each frame together, given what the other frames expect of them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from tiemb_jax._settling.light import Light, Patches, brightness_of, noise_at
+from tiemb_jax._settling.population import BRIGHTNESS, FLATNESS, LASTING, SIZE, Population
+from tiemb_jax._settling.spots import UNKNOWN, Footage, Spots
+
+# In widths: how far a spot's patch reaches, and how near a neighbour must be to count.
+_REACH, _OVERLAP = 3.2, 4.2
+_NEIGHBOURS = 3
+# Beyond this many deviations, an expectation of a trait gives way to the frame.
+_YIELDING = 2.5
+# The widths in cells that a spot may take.
+_WIDTHS = 0.3, 16.0
+
+
+class _Equations(NamedTuple):
+    """The normal equations of some spots, each with the neighbours in its `members` after it."""
+
+    members: np.ndarray
+    gram: np.ndarray
+
+
+def cell_noise(population: Population, variance: np.ndarray, light: np.ndarray) -> np.ndarray:
+    """The variance of cells under some light."""
+    light = np.abs(light)
+    return variance + light * (np.float32(population.shot) + population.mismatch**2 * light)
+
+
+def overlapping(spots: Spots) -> np.ndarray:
+    """The rows [spots, 3] of those that overlap each, nearest first, and then -1."""
+    widths = np.exp(spots.traits[:, SIZE])
+    reach = _OVERLAP * widths.max()
+    points = np.column_stack([2 * reach * spots.frame, spots.places])
+    distance, rows = KDTree(points).query(points, _NEIGHBOURS + 2, distance_upper_bound=reach)
+    distance /= np.sqrt((widths[:, None] ** 2 + np.append(widths, 1)[rows] ** 2) / 2)
+    distance[rows == np.arange(len(rows))[:, None]] = np.inf
+    order = np.argsort(distance, axis=1)[:, :_NEIGHBOURS]
+    distance, rows = (np.take_along_axis(a, order, 1) for a in (distance, rows))
+    return np.where(distance < _OVERLAP, rows, -1)
+
+
+def fitted(footage: Footage, population: Population, spots: Spots, steps: int) -> Spots:
+    """The spots after some steps of Gauss and Newton, with what their frames say of them."""
+    for step in range(steps if len(spots.frame) else 0):
+        spots = _Step(footage, population, spots).taken(measure=step == steps - 1)
+    return spots
+
+
+class _Step:
+    """Each spot solves for itself and its neighbours, and keeps its own part of the answer."""
+
+    def __init__(self, footage: Footage, population: Population, spots: Spots) -> None:
+        self.footage, self.population, self.spots = footage, population, spots
+        self.light = Light(footage, spots, population.halo)
+        self.image, self.near = self.light.image().ravel(), overlapping(spots)
+        count, size = spots.values.shape
+        self.gradient, self.own = np.zeros((count, size)), np.zeros((count, size, size))
+        self.misfit, self.observed = np.ones((2, count))
+        crowds, self.equations = (self.near >= 0).sum(axis=1), list[_Equations]()
+        for crowd in np.unique(crowds):
+            parts = self.light.patches(np.flatnonzero(crowds == crowd), _REACH)
+            pieces = zip(*(self._gathered(patches, crowd) for patches in parts), strict=True)
+            self.equations.append(_Equations._make(map(np.concatenate, pieces)))
+
+    def _gathered(self, patches: Patches, crowd: int) -> _Equations:
+        (rows, cells, index, inside, shape), footage = patches, self.footage
+        light, rank = self.image[index], self.spots.rank
+        noise = cell_noise(self.population, footage.variance.ravel()[index], light)
+        weight = inside / np.sqrt(noise)
+        left = (footage.frames.ravel()[index] - light) * weight
+        members = np.column_stack([rows, self.near[rows, :crowd]])
+        slopes = np.concatenate([self.light.slopes(own, cells) for own in members.T], axis=1)
+        energy = slopes[:, rank + BRIGHTNESS] ** 2 + np.float32(1e-30)
+        self.observed[rows] = (energy * (weight > 0)).sum(axis=1) / energy.sum(axis=1)
+        slopes *= weight[:, None]
+        size, gram = self.own.shape[1], slopes @ slopes.mT
+        self.gradient[rows] = (slopes[:, :size] @ left[..., None])[..., 0]
+        self.own[rows] = gram[:, :size, :size]
+        self.misfit[rows] = _misfit(left.reshape(-1, *shape))
+        return _Equations(members, gram.astype(float))
+
+    def _solved(
+        self, equations: _Equations, expected: np.ndarray, doubt: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The step and the covariance of each first member, from the priors of all members."""
+        members, gram = equations
+        size, diagonal = self.own.shape[1], np.arange(gram.shape[1])
+        gram, bright = gram.copy(), self.spots.rank + BRIGHTNESS
+        for number, rows in enumerate(members.T[1:], 1):
+            # A neighbour is also held by its cells beyond this patch.
+            block = gram[:, *[slice(number * size, (number + 1) * size)] * 2]
+            share = block[:, bright, bright] / (self.own[rows, bright, bright] + 1e-30)
+            block += np.maximum(1 - share, 0)[:, None, None] * self.own[rows]
+        pull = self.gradient[members] + (expected - self.spots.values[members]) / doubt
+        gram[:, diagonal, diagonal] *= 1 + 1e-5
+        gram[:, diagonal, diagonal] += 1 / doubt.reshape(len(gram), -1)
+        inverse = np.linalg.inv(gram)[:, :size]
+        return (inverse @ pull.reshape(len(gram), -1, 1))[..., 0], inverse[:, :, :size]
+
+    def taken(self, *, measure: bool) -> Spots:
+        spots, rank = self.spots, self.spots.rank
+        doubt = _yielding(spots, spots.expected, spots.doubt)
+        step, covariance = np.zeros_like(self.gradient), np.zeros_like(self.own)
+        for equations in self.equations:
+            members = equations.members
+            solution = self._solved(equations, spots.expected[members], doubt[members])
+            step[members[:, 0]], covariance[members[:, 0]] = solution
+        if measure:
+            spots = self._measured(doubt, step, covariance)
+        limits = np.full_like(step, 0.3)
+        limits[:, :rank], limits[:, rank + BRIGHTNESS] = 0.7 * self.light.widths, 0.7
+        values = spots.values + step / np.maximum(np.abs(step) / limits, 1).max(axis=1)[:, None]
+        traits, noise = values[:, rank:], noise_at(self.footage, spots.frame, spots.places)
+        traits[:, SIZE] = np.clip(traits[:, SIZE], *np.log(_WIDTHS))
+        traits[:, FLATNESS:] = np.clip(traits[:, FLATNESS:], -0.9, 1.5)
+        traits[:, BRIGHTNESS] = np.maximum(traits[:, BRIGHTNESS], brightness_of(noise / 5, 1, rank))
+        return spots._replace(values=values)
+
+    def _measured(self, doubt: np.ndarray, step: np.ndarray, covariance: np.ndarray) -> Spots:
+        """Divide each posterior by its prior."""
+        spots, rank = self.spots, self.spots.rank
+        measured, error, ratio = _likelihood(spots, doubt, step, covariance)
+        variance, alone = np.diagonal(covariance, 0, 1, 2).copy(), ratio.copy()
+        free = Spots.guessed(self.population, *spots[:4])
+        loose = _yielding(spots, free.expected, free.doubt)
+        for equations in self.equations:
+            members, rows = equations.members, equations.members[:, 0]
+            if members.shape[1] == 1:
+                continue
+            # Two tracks on one object would each vouch for the other's brightness.
+            priors = free.expected[members], loose[members]
+            priors[0][:, 0], priors[1][:, 0] = spots.expected[rows], doubt[rows]
+            own = _likelihood(spots.rows(rows), doubt[rows], *self._solved(equations, *priors))
+            measured[rows, rank], error[rows, rank] = own[0][:, rank], own[1][:, rank]
+            alone[rows] = own[2]
+        error = np.minimum(error * self.misfit[:, None], UNKNOWN)
+        # A spot is not less than dark.
+        measured[:, rank] = np.maximum(measured[:, rank], spots.values[:, rank] - 1)
+        kept, rest = slice(rank + LASTING), slice(rank + LASTING, None)
+        volume = (measured - spots.values) ** 2 / error + np.log(2 * np.pi * error)
+        costs = (spots.values - spots.expected) ** 2 / doubt + np.log(doubt / variance)
+        evidence = ratio / self.misfit + (volume[:, kept].sum(1) - costs[:, rest].sum(1)) / 2
+        return spots._replace(
+            variance=variance,
+            correlation=covariance[:, rank - 1, rank - 2]
+            / (variance[:, rank - 1] * variance[:, rank - 2]) ** 0.5,
+            measured=measured,
+            error=error,
+            evidence=evidence,
+            borrowed=np.maximum(ratio - alone, 0) / self.misfit,
+            neighbour=np.where(self.near[:, 0] < 0, -1, spots.track[self.near[:, 0]]),
+            observed=self.observed,
+        )
+
+
+def _yielding(spots: Spots, expected: np.ndarray, doubt: np.ndarray) -> np.ndarray:
+    """The variances under which a Gaussian prior on the traits pulls as a heavy-tailed one does."""
+    far = ((spots.values - expected) / _YIELDING) ** 2
+    far[:, : spots.rank] = 0
+    return np.maximum(doubt, far)
+
+
+def _likelihood(
+    spots: Spots, doubt: np.ndarray, step: np.ndarray, covariance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """What a frame measures of each value, its variance, and the log ratio to having no spot."""
+    variance, bright = np.diagonal(covariance, 0, 1, 2), spots.rank + BRIGHTNESS
+    pull = (spots.expected - spots.values) / doubt
+    error = 1 / np.maximum(1 / variance - 1 / doubt, 1 / UNKNOWN)
+    measured = spots.values + np.where(error < UNKNOWN / 2, error * (step / variance - pull), 0)
+    # To first order, a step of -1 in the brightness takes all of the light away.
+    row = np.linalg.inv(covariance)[:, bright]
+    ratio = (row * step).sum(axis=1) - pull[:, bright] + (row[:, bright] - 1 / doubt[:, bright]) / 2
+    return measured, error, ratio
+
+
+def _misfit(left: np.ndarray) -> np.ndarray:
+    """How many times the noise's variance a fit on each patch is misled by.
+
+    Noise is new in each cell, but a wrong shape leaves neighbouring cells alike.
+    """
+    axes, cells = range(1, left.ndim), left[0].size
+    moved = [np.moveaxis(left, axis, 1) for axis in axes]
+    alike = sum((own[:, 1:] * own[:, :-1]).sum(tuple(axes)) for own in moved) / len(axes)
+    power = np.maximum(np.mean(left**2, tuple(axes)), 1)
+    # The sum is the energy of the error, which about three shapes of a spot's size share.
+    return 1 + np.maximum(alike - 2.5 * power * math.sqrt(cells / len(axes)), 0) / 3

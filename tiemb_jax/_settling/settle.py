@@ -1,0 +1,95 @@
+"""Rounds of proposing spots, fitting them, and linking those that earn their place."""
+
+import math
+
+import numpy as np
+
+from tiemb_jax._settling.fit import fitted
+from tiemb_jax._settling.link import Chains, relinked
+from tiemb_jax._settling.population import SIZE, STRANGERS, Population, log_normal
+from tiemb_jax._settling.propose import continuations, expecting, peaks
+from tiemb_jax._settling.spots import Footage, Spots
+
+_ROUNDS = 4
+# Optics make no spot that is narrower than this share of the narrowest usual one.
+_SHARPEST = 0.75
+
+
+def settled(footage: Footage, population: Population, seeds: Spots) -> Chains:
+    """The most probable tracks that can be reached from some first ones."""
+    chains = linked(footage, population, fitted(footage, population, seeds, 3))
+    for _ in range(_ROUNDS):
+        chains = improved(chains)
+    return improved(chains, grow=False)
+
+
+def improved(chains: Chains, *, grow: bool = True) -> Chains:
+    """One round, which tries new spots if it may `grow`."""
+    footage, population = chains[:2]
+    spots = expecting(chains, chains.spots, chains.before, chains.after)
+    if grow:
+        spots = spots.plus(continuations(chains))
+    spots = _lit(footage, population, fitted(footage, population, spots, 3))
+    if grow:
+        spots = spots.plus(peaks(footage, population, spots))
+    return linked(footage, population, fitted(footage, population, spots, 4 if grow else 1))
+
+
+def linked(footage: Footage, population: Population, spots: Spots) -> Chains:
+    """The tracks of fitted spots that are more likely than not."""
+    spots = spots.rows(_possible(footage, population, spots))
+    chains = relinked(footage, population, spots)
+    odds = chains.odds()
+    kept = (odds > 0) & ~_duplicates(spots, chains.spots, odds)
+    renumbered = np.append(np.cumsum(kept) - 1, -1)
+    return Chains(
+        footage,
+        population,
+        chains.spots.rows(kept),
+        *(renumbered[links[kept]] for links in (chains.before, chains.after)),
+        *(beliefs.rows(kept) for beliefs in (chains.forward, chains.backward)),
+    )
+
+
+def _possible(footage: Footage, population: Population, spots: Spots) -> np.ndarray:
+    """Whether each spot is in view, and is not so sharp that it arose in the sensor."""
+    size = spots.rank + SIZE
+    least = population.mean[SIZE] - 2 * math.sqrt(population.variance[SIZE]) + math.log(_SHARPEST)
+    sharp = spots.measured[:, size] + 3 * np.sqrt(spots.error[:, size]) < least
+    sharp &= spots.track_sums() < 3
+    return footage.shows(spots.places, np.exp(spots.values[:, size])) & ~sharp
+
+
+def _lit(footage: Footage, population: Population, spots: Spots) -> Spots:
+    """Without those spots inside tracks whose frames are better explained by darkness."""
+    rank, lasting, (before, after) = spots.rank, spots.lasting, spots.links()
+    logs = log_normal(spots.measured - spots.expected, spots.error + spots.doubt)
+    jumped = population.log_density(spots.measured[:, lasting], spots.error[:, lasting])
+    traits = np.logaddexp(logs[:, lasting], math.log(STRANGERS) + jumped)
+    support = spots.evidence + logs[:, :rank].sum(axis=1) + traits.sum(axis=1)
+    kept = np.ones(len(support), bool)
+    # Darkness is cheaper next to darkness, so it spreads from the frames that are surely dark.
+    for _ in range(3):
+        rows = np.flatnonzero(kept)
+        own = spots.rows(rows)
+        before, after = own.links()
+        gaps = np.stack([own.frame - own.frame[before], own.frame[after] - own.frame])
+        dark = population.log_gap(gaps.sum(axis=0)) - population.log_gap(gaps).sum(axis=0)
+        inside = (before >= 0) & (after >= 0)
+        kept[rows] = support[rows] > np.where(inside, dark, math.log(population.ending))
+    return spots.rows(kept)
+
+
+def _duplicates(old: Spots, spots: Spots, odds: np.ndarray) -> np.ndarray:
+    """The tracks that are only needed while their neighbours keep to their own.
+
+    Of two such neighbours the weaker goes. `old` has the numbers that the neighbours are named by.
+    """
+    free = odds - spots.track_sums(spots.borrowed)
+    stride = spots.frame.max(initial=0) + 1
+    keys = old.track * stride + old.frame
+    order = np.argsort(keys)
+    found = np.searchsorted(keys[order], old.neighbour * stride + old.frame)
+    other = order[np.minimum(found, len(order) - 1)]
+    stronger = (free[other] > free) & (odds[other] > 0) & (old.neighbour >= 0)
+    return (free < 0) & (2 * spots.track_sums(stronger * spots.borrowed) > odds - free)
