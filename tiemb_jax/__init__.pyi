@@ -17,6 +17,7 @@ from ._filter.state import Info as Info
 from ._filter.state import State as State
 from ._maths.pytrees import part as part
 from ._metrics.score import Score as Score
+from ._metrics.score import challenge_scores as challenge_scores
 from ._metrics.score import score as score
 from ._models.background import Background as Background
 from ._models.birth import BirthComponent as BirthComponent
@@ -55,6 +56,8 @@ from ._studies.crossing import crossing_truth as crossing_truth
 from ._studies.montecarlo import montecarlo as montecarlo
 from ._studies.simulate import simulate as simulate
 from ._studies.truth import draw_truth as draw_truth
+from ._summary.tables import mean_squared_displacement as mean_squared_displacement
+from ._summary.tables import summarise as summarise
 from ._track import track as track
 from ._tracking.stepping import init as init
 from ._tracking.stepping import step as step

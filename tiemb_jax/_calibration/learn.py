@@ -115,7 +115,7 @@ def _with_other_sign(chains: Chains, *, always: bool) -> Chains:
     both = _with_more(both, [], sign)
     spots = both.spots
     plain = both.evidence() / spots.track_sums() > plain_score(left) ** 2 / 2
-    # A bright spot that is fitted badly, or that the scene took some light from, has dips beside it.
+    # A bright spot that is fitted badly, or lost some light to the scene, has dips beside it.
     apart = KDTree(_events(spots.rows(spots.sign != sign), 20 * _WIDEST)).query(
         _events(spots, 20 * _WIDEST)
     )[0]

@@ -3,9 +3,10 @@
 import numpy as np
 
 from tiemb_jax._models.profile import HALO_RADII, shells
+from tiemb_jax._scene.background import mean_image
 from tiemb_jax._scene.images import mixed_difference
 from tiemb_jax._settling.fit import cell_noise
-from tiemb_jax._settling.light import Light, peaks_of
+from tiemb_jax._settling.light import Light, noise_at, peaks_of
 from tiemb_jax._settling.link import Chains
 from tiemb_jax._settling.population import FLATNESS, LASTING, LEAST, Population
 from tiemb_jax._settling.spots import UNKNOWN
@@ -15,8 +16,8 @@ SURE = 4.0
 
 _LAG = 4
 _MOST_SPOTS = 400
-# A halo that is lower than this share of the peak is left out.
-_FAINTEST_HALO = 0.004
+# A halo is left out if it is below this share of the peak, or of the noise around bright spots.
+_FAINTEST_HALO = 0.003, 0.3
 
 
 def scatter(offsets: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
@@ -44,8 +45,9 @@ def refitted_traits(chains: Chains) -> Population:
     lagged = [later := np.append(chains.after, -1)[later] for _ in range(_LAG)]
     for trait in range(len(mean)):
         values, errors = spots.measured[:, rank + trait], spots.error[:, rank + trait]
-        known = errors < UNKNOWN / 2
-        if not known.any():
+        # Noise sharpens the edges of a dim spot.
+        known = errors < (0.15**2 if trait == FLATNESS else UNKNOWN / 2)
+        if known.sum() < 3:
             continue
         own, error = values[known], errors[known]
         mean[trait] = np.quantile(own, 0.5, weights=1 / (error + 0.1), method="inverted_cdf")
@@ -89,11 +91,19 @@ def refitted_light(chains: Chains) -> Population:
         pull += (rings @ np.clip(left * weight, -5, 5)[..., None]).sum(axis=0)[:, 0]
         near = np.where(np.isfinite(variance) & (squares < 9), left, np.nan).reshape(-1, *shape)
         rough.append(_roughness(near, *(a.reshape(near.shape) for a in (under, variance))))
-        alike = np.nansum(near[:, 1:] * near[:, :-1], axis=tuple(range(1, near.ndim)))
-        smooth.append(np.stack([alike, np.sum(under**2 * (squares < 9), axis=1)]))
+        alike = np.where(np.isfinite(variance), left, np.nan).reshape(near.shape)
+        alike, inner = alike[:, 1:] * alike[:, :-1], ~np.isnan(near[:, 1:])
+        # Noise that is smooth by itself is so beyond the spot too.
+        alike -= np.nan_to_num(
+            mean_image(np.where(inner, np.nan, alike).reshape(len(own), -1).T)
+        ).reshape(-1, *[1] * rank)
+        alike = np.nansum(alike * inner, axis=tuple(range(1, near.ndim)))
+        smooth.append(np.stack([alike, np.sum(under**2 * (squares < 9), axis=1) + 1e-30]))
     covariance = np.linalg.inv(gram + np.eye(3))
     halo = population.halo + covariance @ pull
-    shown = np.abs(halo) > np.maximum(2 * SURE * np.sqrt(np.diag(covariance)), _FAINTEST_HALO)
+    heights = np.abs(light.peaks) / noise_at(footage, spots.frame, spots.places)
+    faintest = max(_FAINTEST_HALO[0], _FAINTEST_HALO[1] / np.quantile(heights, 0.9))
+    shown = np.abs(halo) > np.maximum(2 * SURE * np.sqrt(np.diag(covariance)), faintest)
     alike, energy = np.concatenate(smooth, axis=1)
     share = np.quantile(alike / energy, 0.5, weights=energy**0.5, method="inverted_cdf")
     # An error of the shape is shared by a spot's cells, so it misleads as more white noise would.

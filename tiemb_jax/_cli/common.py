@@ -46,6 +46,14 @@ def _shown(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) and abs(value) < 1e4 else str(value)
 
 
+def save_table(path: str, columns: Mapping[str, Any]) -> None:
+    """Write a CSV file of columns of numbers."""
+    with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(as_text, columns))
+        writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
+
+
 def save_columns(
     path: str, index: str, groups: Sequence[tuple[Mapping[str, Any], Mapping[str, Any]]]
 ) -> None:

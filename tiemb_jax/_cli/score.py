@@ -9,13 +9,14 @@ from tiemb_jax._cli.common import check_outputs, print_table, save_columns
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.delimited import Table
 from tiemb_jax._files.tables import load_tracks
-from tiemb_jax._metrics.score import score
+from tiemb_jax._metrics.score import challenge_scores, score
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Print the metric and its parts."""
     check_outputs([arguments.by_frame], (arguments.truth, arguments.tracks, arguments.time_weights))
-    columns = arguments.columns
+    names = arguments.columns and tuple(n.strip().lower() for n in arguments.columns.split(","))
+    shared = {"columns": names, "with_dark": arguments.with_dark}
     truth, tracks = load_tracks(arguments.truth), load_tracks(arguments.tracks)
     weights = None
     if arguments.time_weights:
@@ -31,11 +32,14 @@ def run(arguments: argparse.Namespace) -> None:
         runs=arguments.runs,
         time_weights=weights,
         trajectories=arguments.trajectories,
-        columns=columns and tuple(name.strip().lower() for name in columns.split(",")),
+        **shared,
     )
     if arguments.by_frame:
         save_columns(arguments.by_frame, "frame", [({}, result.by_frame())])
     summary = result.summary() | {"frames": result.costs.shape[1]}
+    if not result.online:
+        gate = arguments.cutoff if arguments.gate is None else arguments.gate
+        summary |= challenge_scores(truth, tracks, gate=gate, **shared)
     print(json.dumps(summary)) if arguments.json else print_table([summary])
 
 

@@ -6,15 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from tiemb_jax._calibration.known import Known
-from tiemb_jax._cli.common import check_outputs, reading_options
+from tiemb_jax._cli.common import check_outputs, reading_options, save_table
 from tiemb_jax._cli.runtime import configure
 from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.fingerprint import content_digest, fingerprint
 from tiemb_jax._files.model_file import load_model, parse_change, save_beside
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.text import is_stream
+from tiemb_jax._files.tracks import Tracks, joined
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked
+from tiemb_jax._summary.tables import mean_squared_displacement, summarise
 from tiemb_jax._track import model_for, no_rows
 from tiemb_jax._tracking.checkpoint import Checkpoint
 from tiemb_jax._tracking.closing import filter_tables
@@ -33,7 +35,7 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.times,
         *itertools.chain(*arguments.sensor),
     )
-    check_outputs(map(str, paths.values()), inputs)
+    check_outputs([*map(str, paths.values()), arguments.summary, arguments.msd], inputs)
     changes = dict(map(parse_change, arguments.set))
     if arguments.moving_only:
         changes["background.method"] = "static"
@@ -52,6 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
     configure(all_cores=recording.runs is not None)
     if model is None:
         model = _estimated(recording, changes, paths)
+    kept: list[Tracks] | None = [] if arguments.summary or arguments.msd else None
     if model is None:
         for name, path in paths.items():
             no_rows(name, recording).save(path)
@@ -73,8 +76,17 @@ def run(arguments: argparse.Namespace) -> None:
                 source = content_digest(arguments.sensor[number - 2][0])
                 identity[f"sensor {number}"] = fingerprint((own, source, other.times))
             checkpoint = Checkpoint(arguments.checkpoint, identity, filter_tables(timeline, paths))
-        count = track_to_files(timeline, paths, checkpoint, not arguments.quiet)
+        count = track_to_files(timeline, paths, checkpoint, not arguments.quiet, kept)
     log.info(f"Wrote {count:,} track{'s' * (count != 1)} to {arguments.output}.")
+    if kept is not None:
+        tracks = joined(kept or [no_rows("tracks", recording)])
+        times = None if others else recording.times
+        for path, columns_of in (
+            (arguments.summary, summarise),
+            (arguments.msd, mean_squared_displacement),
+        ):
+            if path:
+                save_table(path, columns_of(tracks, model, times=times))
 
 
 def _other_sensors(

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.tracks import Tracks
+from tiemb_jax._metrics.challenge import Tally, tally
+from tiemb_jax._metrics.checks import check_settings
 from tiemb_jax._metrics.online import online_tgospa
 from tiemb_jax._metrics.rows import Costs, Rows
 from tiemb_jax._metrics.tgospa import tgospa
@@ -73,13 +75,15 @@ def score(
     time_weights: ArrayLike | None = None,
     trajectories: str = "all",
     columns: tuple[str, ...] | None = None,
+    with_dark: bool = False,
 ) -> Score:
     """The T-GOSPA metric with parameters c, p and γ. With no switch penalty it is GOSPA.
 
     Distances are over `columns`, by default those of x, y and z that both tables have. `steps` is
     the number of frames, by default up to the last in either table. A column `run` gives a mean
     over the runs from the first to the last in either table, or over `runs` of them from 0. A
-    column `at` gives the paper's online form, for "all" or "alive" `trajectories`.
+    column `at` gives the paper's online form, for "all" or "alive" `trajectories`. Rows that are
+    marked `dark` are left out of both tables, unless they are scored `with_dark`.
     """
     online = "at" in tracks.columns
     if trajectories not in ("all", "alive") or (trajectories == "alive" and not online):
@@ -87,14 +91,13 @@ def score(
     if online and time_weights is not None:
         raise InputError("The online form has no time weights. Score the final tracks instead.")
     weights = None if time_weights is None else np.asarray(time_weights)
-    if columns is None:
-        columns = tuple(a for a in "xyz" if a in truth.columns and a in tracks.columns) or ("x",)
+    columns = columns or _shared_axes(truth, tracks)
     if steps is None:
         last = [truth["frame"], tracks["at" if online else "frame"]]
         steps = int(np.concatenate(last).max(initial=0)) + 1 if weights is None else weights.size
     metric: dict[str, Any] = {"cutoff": cutoff, "order": order, "switch_penalty": switch_penalty}
     costs = []
-    for own_truth, own in _runs(truth, tracks, runs):
+    for own_truth, own in _runs(_lit(truth, with_dark), _lit(tracks, with_dark), runs):
         sets = rows_of(own_truth, columns), rows_of(own, columns)
         if online:
             alive = trajectories == "alive"
@@ -102,6 +105,36 @@ def score(
         else:
             costs.append(tgospa(*sets, frames=steps, time_weights=weights, **metric))
     return Score(np.array(costs).transpose(0, 2, 1), float(order), online)
+
+
+def challenge_scores(
+    truth: Tracks,
+    tracks: Tracks,
+    *,
+    gate: float = 5.0,
+    columns: tuple[str, ...] | None = None,
+    with_dark: bool = False,
+) -> dict[str, float]:
+    """The particle tracking challenge's `alpha`, `beta`, `jaccard`, `jaccard_tracks` and `rmse`.
+
+    Positions match if they are within the `gate`. Runs are pooled, and the rest is as for `score`.
+    """
+    if "at" in tracks.columns:
+        raise InputError("The challenge has no online form. Score the final tracks instead.")
+    check_settings(gate, 1, 0)
+    columns = columns or _shared_axes(truth, tracks)
+    runs = _runs(_lit(truth, with_dark), _lit(tracks, with_dark), None)
+    tallies = [tally(rows_of(true, columns), rows_of(own, columns), gate) for true, own in runs]
+    return Tally._make(map(sum, zip(*tallies, strict=True))).measures(gate)
+
+
+def _shared_axes(truth: Tracks, tracks: Tracks) -> tuple[str, ...]:
+    return tuple(a for a in "xyz" if a in truth.columns and a in tracks.columns) or ("x",)
+
+
+def _lit(table: Tracks, with_dark: bool) -> Tracks:
+    marked = not with_dark and "dark" in table.columns and table["dark"].dtype.kind in "biuf"
+    return table[~(table["dark"] >= 0.5)] if marked else table
 
 
 def rows_of(tracks: Tracks, columns: tuple[str, ...]) -> Rows:

@@ -110,7 +110,7 @@ class Signal(ABC):
     """How many points a sensor's coordinates list. A radio link has two."""
 
     blinking: Numbers | None = None
-    """The chance of going dark in a frame, and that of coming back. A subclass may make it a field."""
+    """The chances of going dark in a frame and of coming back. A subclass may make it a field."""
 
     separable: bool = False
     """Whether h is quicker on a block of rows and columns than on a list of the same cells."""

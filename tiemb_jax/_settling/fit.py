@@ -140,6 +140,9 @@ class _Step:
             measured[rows, rank], error[rows, rank] = own[0][:, rank], own[1][:, rank]
             alone[rows] = own[2]
         error = np.minimum(error * self.misfit[:, None], UNKNOWN)
+        # A dim spot looks brightest and sharpest where it was fitted, and may not be just there.
+        blur = np.mean(variance[:, :rank] / self.light.widths**2, axis=1)
+        measured[:, spots.lasting] += np.minimum(blur, 0.3)[:, None] * [-rank / 4, 1 / 2]
         # A spot is not less than dark.
         measured[:, rank] = np.maximum(measured[:, rank], spots.values[:, rank] - 1)
         kept, rest = slice(rank + LASTING), slice(rank + LASTING, None)

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from tiemb_jax._settling.echoes import duplicates, satellites
 from tiemb_jax._settling.fit import fitted
-from tiemb_jax._settling.link import Chains, relinked
+from tiemb_jax._settling.link import Chains, chained, relinked
 from tiemb_jax._settling.population import SIZE, STRANGERS, Population, log_normal
 from tiemb_jax._settling.propose import continuations, expecting, peaks
 from tiemb_jax._settling.spots import Footage, Spots
@@ -40,7 +41,14 @@ def linked(footage: Footage, population: Population, spots: Spots) -> Chains:
     spots = spots.rows(_possible(footage, population, spots))
     chains = relinked(footage, population, spots)
     odds = chains.odds()
-    kept = (odds > 0) & ~_duplicates(spots, chains.spots, odds)
+    kept = (odds > 0) & ~duplicates(spots, chains.spots, odds)
+    parts = satellites(footage, population, chains.spots.rows(kept))
+    if np.any(parts & (chains.spots.rows(kept).track_sums(~parts) > 0)):
+        spots = chains.spots.rows(kept).rows(~parts)
+        chains = chained(footage, population, spots)
+        kept = chains.odds() > 0
+    else:
+        kept[kept] = ~parts
     renumbered = np.append(np.cumsum(kept) - 1, -1)
     return Chains(
         footage,
@@ -78,18 +86,3 @@ def _lit(footage: Footage, population: Population, spots: Spots) -> Spots:
         inside = (before >= 0) & (after >= 0)
         kept[rows] = support[rows] > np.where(inside, dark, math.log(population.ending))
     return spots.rows(kept)
-
-
-def _duplicates(old: Spots, spots: Spots, odds: np.ndarray) -> np.ndarray:
-    """The tracks that are only needed while their neighbours keep to their own.
-
-    Of two such neighbours the weaker goes. `old` has the numbers that the neighbours are named by.
-    """
-    free = odds - spots.track_sums(spots.borrowed)
-    stride = spots.frame.max(initial=0) + 1
-    keys = old.track * stride + old.frame
-    order = np.argsort(keys)
-    found = np.searchsorted(keys[order], old.neighbour * stride + old.frame)
-    other = order[np.minimum(found, len(order) - 1)]
-    stronger = (free[other] > free) & (odds[other] > 0) & (old.neighbour >= 0)
-    return (free < 0) & (2 * spots.track_sums(stronger * spots.borrowed) > odds - free)

@@ -1,5 +1,6 @@
 """Settling a job's tracks, in spans of frames that overlap so that identities pass between them."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -81,7 +82,7 @@ def _spans(timeline: Timeline, frames: int) -> list[tuple[range, range]]:
     edges = np.linspace(0, frames, max(round(frames / length), 1) + 1).astype(int).tolist()
     return [
         (range(max(start - margin, 0), min(stop + margin, frames)), range(start, stop))
-        for start, stop in zip(edges, edges[1:], strict=False)
+        for start, stop in itertools.pairwise(edges)
     ]
 
 

@@ -27,8 +27,9 @@ def track_to_files(
     paths: Mapping[str, Path],
     checkpoint: Checkpoint | None,
     progress: bool,
+    kept: list[Tracks] | None = None,
 ) -> int:
-    """Write each table of `paths`, and return the number of tracks.
+    """Write each table of `paths`, and return the number of tracks. They are also `kept`.
 
     After Ctrl-C the tables so far go to other names, since they are not what was asked for.
     """
@@ -62,6 +63,8 @@ def track_to_files(
                     write(part)
                     numbers.update(part["track"] + 1j * part.to_dict().get("run", 0))
                 count = len(numbers) if name == "tracks" else count
+        if kept is not None:
+            kept += tables["tracks"]()
         if stopped:
             advice = "Repeat the command to resume." if checkpoint else "See also --checkpoint."
             raise KeyboardInterrupt(

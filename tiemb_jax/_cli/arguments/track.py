@@ -13,6 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", metavar="TRACKS.csv", required=True, help="the final estimate")
     add("--online", metavar="ESTIMATES.csv", help="the whole causal estimate after every frame")
     add("--ends", metavar="ENDS.csv", help="the distribution of each track's last frame")
+    add("--summary", metavar="SUMMARY.csv", help="each track's brightness, speed and diffusion")
+    add("--msd", metavar="MSD.csv", help="the mean squared displacement, without drift")
     add("--checkpoint", metavar="FOLDER", help="save the job here as it goes, and resume from it")
     add("--moving-only", action="store_true", help="track only what moves against the scene")
     add(

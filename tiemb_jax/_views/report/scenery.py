@@ -1,4 +1,4 @@
-"""The report's pictures of the scene, its drift, and the evidence of tracks and decoys."""
+"""The report's pictures of the scene, its drift, the evidence, and the diffusion."""
 
 import base64
 import functools
@@ -12,12 +12,13 @@ from matplotlib.figure import Figure
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._scene.follow import Follower
+from tiemb_jax._summary.tables import Columns, mean_squared_displacement, summarise
 from tiemb_jax._tracking.ghosts import Decoys, decoys_of
 from tiemb_jax._tracking.timeline import Timeline
 from tiemb_jax._views.report.pictures import projected
 from tiemb_jax._views.report.subject import Subject
 
-BYTES = 700_000
+BYTES = 800_000
 """The most that the pictures add to a page."""
 
 
@@ -37,6 +38,19 @@ def pictures(
     if (decoys := _decoys(subject, notes)) is not None:
         hint = "Decoys hold no targets. Tracks to the right of them are beyond what clutter earns."
         drawings.append(("Evidence", hint, functools.partial(_evidence, subject.tracks, decoys)))
+    try:
+        arguments = subject.tracks, subject.model
+        constants = summarise(*arguments, times=subject.recording.times)["diffusion"]
+        curve = mean_squared_displacement(*arguments, times=subject.recording.times)
+    except InputError as error:
+        notes.append(f"There is no diffusion. {error}")
+    else:
+        if len(curve["lag"]):
+            hint = "Each track's constant, in the table's units of length and of time."
+            drawings.append(("Diffusion", hint, functools.partial(_diffusion, constants)))
+            hint = "Without drift or the errors of the positions. Free diffusion has a slope of 1."
+            title = "Mean squared displacement"
+            drawings.append((title, hint, functools.partial(_displacement, curve)))
     return [{"title": title, "hint": hint, "image": _image(draw)} for title, hint, draw in drawings]
 
 
@@ -101,3 +115,20 @@ def _evidence(tracks: Tracks, decoys: Decoys, ax: Axes) -> None:
     ax.set(xscale="log", xlabel="evidence (log likelihood ratio)", ylabel="tracks with as much")
     ax.set_ylim(bottom=0)
     ax.legend()
+
+
+def _diffusion(constants: np.ndarray, ax: Axes) -> None:
+    constants = constants[np.isfinite(constants)]
+    top = max(constants.max(), 1e-20)
+    # Those that are still have no least value, so the first bar holds them all.
+    shown = np.maximum(constants, 1e-4 * top)
+    ax.hist(shown, np.geomspace(min(shown.min(), top / 10) / 1.2, 1.2 * top, 25))
+    ax.axvline(constants.mean(), color="black", label=f"mean {constants.mean():.3g}")
+    ax.set(xscale="log", xlabel="D", ylabel="tracks")
+    ax.legend()
+
+
+def _displacement(curve: Columns, ax: Axes) -> None:
+    ax.errorbar(curve["time"], curve["msd"], curve["msd_error"], fmt=".-")
+    scale = "log" if np.all(curve["msd"] > 0) else "linear"
+    ax.set(xscale=scale, yscale=scale, xlabel="time", ylabel="MSD")

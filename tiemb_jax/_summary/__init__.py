@@ -1,0 +1,1 @@
+"""What tracks say of their targets: speeds, diffusion constants and displacements."""

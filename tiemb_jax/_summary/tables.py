@@ -1,0 +1,108 @@
+"""The summary of each track, and the mean squared displacement of them all."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tiemb_jax._errors import InputError
+from tiemb_jax._files.selection import axes_of, edges_of, states_of
+from tiemb_jax._files.tracks import Tracks
+from tiemb_jax._metrics.checks import check_one_row_per_frame
+from tiemb_jax._metrics.score import rows_of
+from tiemb_jax._models.model import Model
+from tiemb_jax._models.validate import checked
+from tiemb_jax._summary.diffusion import diffusion_of, noise_of
+from tiemb_jax._summary.walks import Walks, track_of, unwrapped, walks_of
+
+Columns = dict[str, np.ndarray]
+
+_MOST_LAG = 100
+
+
+def summarise(
+    tracks: Tracks, model: Model | None = None, *, times: ArrayLike | None = None
+) -> Columns:
+    """Columns with a row for each track: its frames, `brightness`, `speed` and `diffusion`.
+
+    Give the `model` that the tracks were made with, and the `times` of the frames if they are
+    uneven. Time is in the units of `motion.period`, which is the median interval.
+    """
+    states, time, model = _timed(tracks, model, times)
+    edges, track, columns = edges_of(states), track_of(states), states.to_dict()
+    first, last, count = edges[:-1], edges[1:] - 1, len(edges) - 1
+    lit = columns.get("dark", np.zeros(len(states))) < 0.5
+
+    def mean(values: np.ndarray | float) -> np.ndarray:
+        return _ratio(*(np.bincount(track, np.where(lit, v, 0), count) for v in (values, 1)))
+
+    summary = {name: columns[name][first] for name in ("run", "track") if name in columns}
+    summary |= {"first": states["frame"][first], "last": states["frame"][last]}
+    summary["frames"] = np.bincount(track[lit], minlength=count)
+    usual = np.mean(getattr(model and model.signal, "amplitude", np.nan))
+    summary["brightness"] = mean(columns.get("amplitude", usual))
+    summary |= {n: mean(v) for n, v in columns.items() if n == "width" or n.startswith("p_")}
+    places = unwrapped(np.stack([columns[axis] for axis in axes_of(states)], 1) * 1.0, model)
+    steps = np.linalg.norm(np.diff(places, axis=0), axis=1) * (np.diff(track) == 0)
+    summary["speed"] = _ratio(np.bincount(track[1:], steps, count), time[last] - time[first])
+    summary["displacement"] = np.linalg.norm(places[last] - places[first], axis=1)
+    walks = walks_of(states, time, model)
+    both = np.full((2, count), np.nan)
+    if walks.linked.any():
+        both[:] = diffusion_of(walks, count)
+    return summary | {"diffusion": both[0], "diffusion_error": both[1]}
+
+
+def mean_squared_displacement(
+    tracks: Tracks, model: Model | None = None, *, times: ArrayLike | None = None
+) -> Columns:
+    """Columns with a row for each `lag` in frames, up to 100: `time`, `msd`, `msd_error`, `pairs`.
+
+    The arguments are as for `summarise`. The errors of the positions are taken out, and so is any
+    drift that the tracks share.
+    """
+    walks = walks_of(*_timed(tracks, model, times))
+    rows = []
+    if walks.linked.any():
+        noise = noise_of(walks)
+        keys = walks.track * (np.ptp(walks.frame) + _MOST_LAG + 1) + walks.frame
+        for lag in range(1, _MOST_LAG + 1):
+            later = np.minimum(np.searchsorted(keys, keys + lag), len(keys) - 1)
+            if len(earlier := np.flatnonzero(keys[later] == keys + lag)):
+                rows.append((lag, *_displacement(walks, noise, earlier, later[earlier])))
+    names = "lag", "time", "msd", "msd_error", "pairs"
+    return {name: np.array([row[i] for row in rows]) for i, name in enumerate(names)}
+
+
+def _displacement(
+    walks: Walks, noise: np.ndarray, earlier: np.ndarray, later: np.ndarray
+) -> tuple[float, float, float, int]:
+    """Over some pairs of rows: the time, the mean square and its standard error, and how many."""
+    squares = np.square(walks.places[later] - walks.places[earlier]).sum(axis=1)
+    noise = noise[earlier] + noise[later]
+    weights = (1 + np.maximum(noise, 0) / (2 * np.median(squares) + 1e-30)) ** -2
+    weights /= weights.sum()
+    mean = weights @ (squares - noise)
+    # Pairs of one track are not independent, but tracks are.
+    own = np.unique(walks.track[earlier], return_inverse=True)[1]
+    offsets = np.bincount(own, weights * (squares - noise - mean))
+    error = np.sqrt(offsets @ offsets * (1 + 1 / own.max())) if own.any() else np.nan
+    return weights @ (walks.time[later] - walks.time[earlier]), mean, error, len(own)
+
+
+def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    return above / np.where(below > 0, below, np.nan)
+
+
+def _timed(
+    tracks: Tracks, model: Model | None, times: ArrayLike | None
+) -> tuple[Tracks, np.ndarray, Model | None]:
+    """The ordered states, the time of each, and the checked model."""
+    states, model = states_of(tracks), None if model is None else checked(model)
+    check_one_row_per_frame(rows_of(states, ("x",)), track_of(states), "table")
+    period, frames = 1.0 if model is None else float(model.motion.period), states["frame"]
+    if times is None:
+        return states, states.to_dict().get("time", period * frames).astype(float), model
+    times = np.asarray(times, float)
+    if times.ndim != 1 or len(times) <= frames.max(initial=0) or not np.all(np.diff(times) > 0):
+        raise InputError("The times must be one rising number for each frame, from frame 0.")
+    usual = np.median(np.diff(times)) if len(times) > 1 else 1
+    return states, (times[frames] - times[0]) * period / usual, model
