@@ -12,6 +12,7 @@ from tiemb_jax._calibration.noise import are_magnitudes, noise_level
 from tiemb_jax._calibration.paths import matched
 from tiemb_jax._calibration.sample import (
     Sample,
+    Tile,
     all_frames,
     bad_cells,
     busiest_tiles,
@@ -27,7 +28,7 @@ from tiemb_jax._scene.level import cleaned
 from tiemb_jax._scene.magnitudes import magnitude_scale
 from tiemb_jax._scene.registration import Poses, detail_of, registered, scene_moves
 from tiemb_jax._scene.still import filled, still_spots
-from tiemb_jax._settling.light import noise_at
+from tiemb_jax._settling.light import Light, noise_at
 from tiemb_jax._settling.spots import Footage
 
 # The width in cells for which a scene is first separated from spots of unknown size.
@@ -74,19 +75,23 @@ def examine(sample: Sample, known: Known, tiles: int) -> Stretch | None:
     given.setdefault("skip_flashes", not magnitudes)
     kind = "magnitudes" if magnitudes else "counts" if known.noise == "poisson" else "additive"
 
+    def search(background: Background, despike: bool, tile: Tile, part: np.ndarray) -> Stretch:
+        poses = _poses(part, background, "background.register" in known)
+        own = dataclasses.replace(background, register=background.register or not poses.still)
+        stated = None if variance is None else variance[:, *tile]
+        views = Views(part, own, sigma, poses, stated, kind)
+        views.despike, views.whiten = despike, views.whiten and noisy
+        stretch = _searched(views, known, part.size / frames.size, gaps)
+        if own.register and not background.register and _only_spots_move(part, stretch.learnt):
+            views = Views(part, background, sigma, _at_rest(part), stated, kind)
+            views.despike, views.whiten = despike, views.whiten and noisy
+            return _searched(views, known, part.size / frames.size, gaps)
+        return stretch
+
     def look(background: Background, despike: bool) -> Stretch:
         clean = all_frames(cleaned(background, in_memory(frames)))
         for tile in busiest_tiles(clean, tiles):
-            part = clean[:, *tile]
-            poses = _poses(part, background, "background.register" in known)
-            own = dataclasses.replace(background, register=background.register or not poses.still)
-            views = Views(
-                part, own, sigma, poses, None if variance is None else variance[:, *tile], kind
-            )
-            views.despike, views.whiten = despike, views.whiten and noisy
-            if (
-                stretch := _searched(views, known, part.size / frames.size, gaps)
-            ).learnt is not None:
+            if (stretch := search(background, despike, tile, clean[:, *tile])).learnt is not None:
                 break
         return stretch
 
@@ -123,7 +128,26 @@ def _poses(frames: np.ndarray, background: Background, stated: bool) -> Poses:
         poses, _ = registered(detail)
         if stated or scene_moves(detail, poses):
             return poses
+    return _at_rest(frames)
+
+
+def _at_rest(frames: np.ndarray) -> Poses:
     return Poses(frames.shape[1:], np.zeros((len(frames), frames.ndim)))
+
+
+def _only_spots_move(frames: np.ndarray, learnt: Learnt | None) -> bool:
+    """Whether it was the light of targets, each on its own way, that passed for a moving scene."""
+    if learnt is None or learnt.carried:
+        return False
+    footage, _, spots = learnt.chains[:3]
+    light = Light(footage, spots, np.zeros(3))
+    heights = np.abs(light.peaks) / noise_at(footage, spots.frame, spots.places)
+    rest, rows = frames.copy(), np.arange(len(heights))
+    reach = 2 + 1.3 * np.log(np.maximum(heights, 1))
+    for own, cells, index, inside, _ in light.patches(rows, reach):
+        rest.flat[index[inside & (light.offsets(own, cells)[1] < reach[own, None] ** 2)]] = np.nan
+    detail = detail_of(centred(rest))
+    return not scene_moves(detail, registered(detail)[0])
 
 
 def _searched(views: Views, known: Known, share: float, gaps: np.ndarray | None) -> Stretch:

@@ -33,6 +33,8 @@ _DOUBT = 3.0
 _PART, _PATCH = 5.0, 2.5
 # At a frame's border, the scene is unsure by the root of about a quarter of this, in cells.
 _BORDER = 3.0
+# Where bright spots leave less than this share of the information, the scene is bridged.
+_HIDDEN = 0.01
 # A span is cut into so many periods, to see what changes between them.
 _PERIODS = 10
 
@@ -197,13 +199,19 @@ class Separation:
         (width, sign, moving_only, _), gains = self.aim, each(self.gains, self.left)
         weights, rest = self.trust / self.variance, np.nan_to_num(self.unlevelled) - self.spots
         information = self._by_period(weights * gains**2)
+        if self.poses.still:
+            # A resting scene would take up the errors of the last pattern, and so hide them.
+            rest, self.pattern = rest + self.pattern, np.zeros((), np.float32)
         totals = self._by_period(weights * gains * rest, 3)
-        change = _ratio(totals, information)
-        rest -= gains * self.poses.to_frames(change, 3)
         assert self.factor is not None
-        self.pattern = self.pattern + sensor_pattern(
-            rest, weights / self.factor, gains if self.poses.still else None
+        pattern = sensor_pattern(
+            rest - gains * self.poses.to_frames(_ratio(totals, information), 3),
+            weights / self.factor,
+            gains if self.poses.still else None,
         )
+        if self.poses.still:
+            totals -= pattern * self._by_period(weights * gains)
+        change, self.pattern = _ratio(totals, information), self.pattern + pattern
         scene = filled(self.scene + change, self.cover < 0.5)
         if moving_only:
             return scene
@@ -214,10 +222,12 @@ class Separation:
         )
         light = _ratio(self._by_period(weights * gains * self.spots), information)
         noise = self._noise_of_scene()
+        looks = information.sum(axis=0) * noise**2
+        hidden = grown((looks < _HIDDEN * self.cover)[None], width)[0]
         return texture_only(
-            without_imprint(scene, light, width),
+            filled(without_imprint(scene, light, width), hidden),
             noise,
-            information.sum(axis=0) * noise**2,
+            looks,
             lasting_share(early, late, width),
             width,
             sign,

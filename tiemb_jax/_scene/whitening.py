@@ -33,7 +33,7 @@ def whitening_for(frames: np.ndarray, quiet: np.ndarray, width: float) -> np.nda
     """
     stride = 1 + frames.size // (1 << 20)
     frames, quiet, shape = frames[::stride], quiet[::stride], frames.shape[1:]
-    scores = np.where(np.isnan(frames), np.nan, matched(frames, width))
+    scores = np.where(np.isnan(frames) | ~quiet, np.nan, matched(frames, width))
     if not np.median(np.nan_to_num(quiet_deviation(sampled(scores)))) > _COLOURED:
         return None
     reach = np.minimum(_REACH[len(shape)], np.array(shape) // 4)

@@ -1,5 +1,6 @@
-"""Tracks that only take up light which belongs to another."""
+"""Tracks that only take up light which belongs to another, or to the scene."""
 
+import itertools
 import math
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.spatial import KDTree
 from tiemb_jax._scene.images import matched
 from tiemb_jax._settling.light import Light, noise_at
 from tiemb_jax._settling.population import BRIGHTNESS, SIZE, Population
+from tiemb_jax._settling.propose import residual
 from tiemb_jax._settling.spots import Footage, Spots
 
 # How far the light of a spot may reach, in its widths, and how many spots near it are considered.
@@ -17,6 +19,8 @@ _REACH, _NEAREST = 8.0, 8
 _OUTSHINE = 6.0
 # A tail is within so many widths, wanders by less than so many, and has less of the brightness.
 _FLANK, _FIXED, _FAINT = 4.0, 0.7, 0.5
+# A path is moved aside by these widths. A target has so many times the deviation of what it finds.
+_ASIDE, _STANDING = (2.5, 4.2), 11.0
 
 
 def duplicates(old: Spots, spots: Spots, odds: np.ndarray) -> np.ndarray:
@@ -66,6 +70,29 @@ def satellites(footage: Footage, population: Population, spots: Spots) -> np.nda
         spots.track_sums(hosted) > 0.25 * spots.track_sums()
     )
     return (hosted & (skirt | now)) | (stays & (echoes | _tails(spots, hosts)))
+
+
+def lumps(footage: Footage, population: Population, spots: Spots) -> np.ndarray:
+    """The tracks that hardly stand out from what the same path gathers when moved aside.
+
+    Haze, rings and errors of the scene last, so a path along them gains evidence in every frame.
+    """
+    rank, width, lengths = spots.rank, population.width, spots.track_sums()
+    if not len(lengths):
+        return np.zeros(0, bool)
+    left = matched(residual(footage, population, spots), width)
+    ways = np.array([way for way in itertools.product((-1, 0, 1), repeat=rank) if any(way)])
+    ways = ways / np.linalg.norm(ways, axis=1, keepdims=True)
+    sums = [
+        spots.track_sums(
+            ndimage.map_coordinates(left, [spots.frame, *(spots.places + move).T], order=1)
+        )
+        for move in np.concatenate([width * far * ways for far in _ASIDE])
+    ]
+    clutter = np.mean(np.square(sums), axis=0) - (1 + 2 / math.sqrt(len(sums))) * lengths
+    scores = np.exp(spots.traits[:, BRIGHTNESS]) * math.pi ** (rank / 4)
+    scores /= noise_at(footage, spots.frame, spots.places)
+    return spots.track_sums(scores) ** 2 < _STANDING**2 * clutter
 
 
 def _turned(offsets: np.ndarray) -> list[np.ndarray]:

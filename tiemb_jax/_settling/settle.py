@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tiemb_jax._settling.echoes import duplicates, satellites
+from tiemb_jax._settling.echoes import duplicates, lumps, satellites
 from tiemb_jax._settling.fit import fitted
 from tiemb_jax._settling.link import Chains, chained, relinked
 from tiemb_jax._settling.population import SIZE, STRANGERS, Population, log_normal
@@ -41,7 +41,8 @@ def linked(footage: Footage, population: Population, spots: Spots) -> Chains:
     spots = spots.rows(_possible(footage, population, spots))
     chains = relinked(footage, population, spots)
     odds = chains.odds()
-    kept = (odds > 0) & ~duplicates(spots, chains.spots, odds)
+    inside = 2 * chains.spots.track_sums(footage.shows(spots.places)) > chains.spots.track_sums()
+    kept = (odds > 0) & inside & ~duplicates(spots, chains.spots, odds)
     parts = satellites(footage, population, chains.spots.rows(kept))
     if np.any(parts & (chains.spots.rows(kept).track_sums(~parts) > 0)):
         spots = chains.spots.rows(kept).rows(~parts)
@@ -49,6 +50,7 @@ def linked(footage: Footage, population: Population, spots: Spots) -> Chains:
         kept = chains.odds() > 0
     else:
         kept[kept] = ~parts
+    kept[kept] = ~lumps(footage, population, chains.spots.rows(kept))
     renumbered = np.append(np.cumsum(kept) - 1, -1)
     return Chains(
         footage,
