@@ -208,6 +208,9 @@ def _life(stretch: Stretch, known: Known) -> Document:
     motion: Document = {"model": kind, "survival": 1 - ending}
     motion |= {} if known.rank == 2 else {"dimensions": known.rank}
     birth = {"rate": ending * count, "initial": count}
+    if stretch.learnt is not None and not stretch.magnitudes:
+        flashes = population.flashes * footage.frames[0].size
+        birth |= {"flashes": flashes / stretch.share} if flashes * len(footage.frames) > 0.5 else {}
     unit, period = known.spacing.prod() ** (1 / len(known.spacing)), known.period
     intensity, speed = movement.intensity * unit**2 / period, movement.speed * unit / period
     acceleration = movement.acceleration * unit**2 / period**3

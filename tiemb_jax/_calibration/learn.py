@@ -27,8 +27,8 @@ from tiemb_jax._calibration.traits import refitted_light, refitted_traits
 from tiemb_jax._scene.images import matched
 from tiemb_jax._settling.fit import fitted
 from tiemb_jax._settling.light import brightness_of, noise_at, stretches
-from tiemb_jax._settling.link import Chains, chained
-from tiemb_jax._settling.population import FLATNESS, LASTING, Population
+from tiemb_jax._settling.link import Chains, chained, relinked
+from tiemb_jax._settling.population import FLATNESS, LASTING, LEAST, Population
 from tiemb_jax._settling.propose import expecting, peaks, residual
 from tiemb_jax._settling.settle import improved, linked
 from tiemb_jax._settling.spots import Footage, Spots
@@ -79,7 +79,7 @@ def learnt_from(
         for origins in ways
     ]
     chains, motion = max(trials, key=lambda trial: log_likelihood(trial[0]))
-    chains = _rounds(chains, 2)
+    chains = _rounds(_flashes_if_needed(chains), 2)
     return Learnt(chains, motion, chains.footage.origins.any()) if len(chains.after) else None
 
 
@@ -103,6 +103,24 @@ def _with_more(chains: Chains, paths: list[Path], sign: int) -> Chains:
     chains = _refreshed(footage, open_minded, spots.plus(plain))
     chains = with_movement(chains, refitted_movement(chains))
     return _refitted(linked(footage, chains.population, chains.spots))
+
+
+def _flashes_if_needed(chains: Chains) -> Chains:
+    """The tracks without flashes, unless those beat targets that come back after a long time."""
+    footage, population, spots = chains[:3]
+    rival = chains._replace(population=population._replace(flashes=LEAST.flashes))
+    if not np.any((chains.before < 0) & (chains.after < 0)):
+        return rival
+    off, on = population.blinking
+    patient = rival.population._replace(blinking=(max(off, 0.03), min(on, 0.1)))
+    for _ in range(3):
+        rival = relinked(footage, patient, spots)
+        spots, patient = (
+            rival.spots,
+            refitted_life(rival)._replace(movement=refitted_movement(rival)),
+        )
+    own, other = (np.maximum(each.odds()[each.after < 0], 0).sum() for each in (chains, rival))
+    return chains if own > other + _MARGIN else linked(footage, patient, spots)
 
 
 def _with_other_sign(chains: Chains, *, always: bool) -> Chains:
@@ -149,9 +167,10 @@ def _wide_open(footage: Footage, guess: Guess) -> Population:
         shot=0.0,
         mismatch=0.3,
         movement=any_movement(_STEP * width),
-        blinking=(0.03, 0.3),
+        blinking=(0.1, 0.12),
         ending=0.02,
         density=8 / footage.frames[0].size,
+        flashes=0.1 / footage.frames[0].size,
     )
 
 

@@ -26,6 +26,8 @@ MODES = {
 # The log likelihood that a mode must earn.
 _COST = 12.0
 _STEPS = 8
+# In widths. Random steps that are longer than this could join any two spots.
+_LONGEST = 4.0
 
 
 def any_movement(step: float) -> Movement:
@@ -47,6 +49,7 @@ def refitted_movement(chains: Chains) -> Movement:
         curve = (weights * time[:, None] ** 2 * meeting.information[:, which].sum(axis=2)).sum(0)
         return np.clip(values + slope / curve, np.maximum(values / 4, least), 6 * values + least)
 
+    longest = _LONGEST * chains.population.width
     speed, modes = movement.speed, weights.sum(axis=0)
     if carried.any():
         squares = (meeting.means[:, 1] ** 2 + meeting.variances[:, 1]).mean(axis=2)
@@ -58,7 +61,8 @@ def refitted_movement(chains: Chains) -> Movement:
     redrawn = np.sum(weights * entering / (entering + staying + 1e-30))
     return Movement(
         (modes + 1) / (modes + 1).sum(),
-        scored(movement.intensity, 0, LEAST.intensity) * (movement.intensity > 0),
+        np.minimum(scored(movement.intensity, 0, LEAST.intensity), longest**2)
+        * (movement.intensity > 0),
         np.minimum(scored(movement.acceleration, 1, 1e-6), speed**2 / 2),
         speed,
         float(np.clip((redrawn + 0.5) / (time.sum() + 1), 0.005, 0.3)),
@@ -110,7 +114,9 @@ def refitted_life(chains: Chains) -> Population:
     gaps = (spots.frame[after] - spots.frame)[after >= 0]
     lit = np.isfinite(footage.variance[:, *[slice(None, None, 4)] * footage.rank])
     frames = max(lit.reshape(len(lit), -1).any(axis=1).sum(), 1)
-    left = (len(lit) - 1 - spots.frame)[after < 0]
+    flashing = population.flashes > LEAST.flashes
+    single, values = (after < 0) & (chains.before < 0) & flashing, frames * footage.frames[0].size
+    left = (len(lit) - 1 - spots.frame)[(after < 0) & ~single]
     (off, on), ending = population.blinking, population.ending
     # A track that stops may have ended, or be dark for the frames that are left.
     unseen = off * (1 - on) ** (left[left > 0] - 1.0)
@@ -122,5 +128,6 @@ def refitted_life(chains: Chains) -> Population:
     return population._replace(
         blinking=(float(off), float(on)),
         ending=float(np.clip((np.sum(1 - hidden) + 1) / (steps + dark + 50), 0.005, 0.5)),
-        density=len(after) / (frames * footage.frames[0].size),
+        density=max(np.sum(~single), 1) / values,
+        flashes=(np.sum(single) + 0.01) / values if flashing else LEAST.flashes,
     )

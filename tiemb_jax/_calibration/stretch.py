@@ -35,6 +35,7 @@ from tiemb_jax._settling.spots import Footage
 _FIRST_WIDTH = 1.6
 # That takes wide, still spots for scene. They are targets if they stand out by this margin more.
 _WIDE_WIDTHS, _WIDE_MARGIN = (2.5, 4.0), 2.1
+_SHIFT_COST = 2.0
 
 
 class Stretch(NamedTuple):
@@ -85,7 +86,8 @@ def examine(sample: Sample, known: Known, tiles: int) -> Stretch | None:
         if own.register and not background.register and _only_spots_move(part, stretch.learnt):
             views = Views(part, background, sigma, _at_rest(part), stated, kind)
             views.despike, views.whiten = despike, views.whiten and noisy
-            return _searched(views, known, part.size / frames.size, gaps)
+            other = _searched(views, known, part.size / frames.size, gaps)
+            return max(other, stretch, key=lambda own: _coherence(own.learnt))
         return stretch
 
     def look(background: Background, despike: bool) -> Stretch:
@@ -136,8 +138,8 @@ def _at_rest(frames: np.ndarray) -> Poses:
 
 
 def _only_spots_move(frames: np.ndarray, learnt: Learnt | None) -> bool:
-    """Whether it was the light of targets, each on its own way, that passed for a moving scene."""
-    if learnt is None or learnt.carried:
+    """Whether the scene rests, apart from the targets, whose light may have passed for it."""
+    if learnt is None:
         return False
     footage, _, spots = learnt.chains[:3]
     light = Light(footage, spots, np.zeros(3))
@@ -148,6 +150,17 @@ def _only_spots_move(frames: np.ndarray, learnt: Learnt | None) -> bool:
         rest.flat[index[inside & (light.offsets(own, cells)[1] < reach[own, None] ** 2)]] = np.nan
     detail = detail_of(centred(rest))
     return not scene_moves(detail, registered(detail)[0])
+
+
+def _coherence(learnt: Learnt | None) -> float:
+    """The log likelihood of the links between the spots, for each spot."""
+    if learnt is None:
+        return -np.inf
+    chains = learnt.chains
+    total = chains.odds()[chains.after < 0].sum() - chains.spots.evidence.sum()
+    # Each frame's shift was fitted to the spots, at about the cost of placing one.
+    total -= _SHIFT_COST * chains.footage.origins.size * learnt.carried
+    return float(total) / len(chains.after)
 
 
 def _searched(views: Views, known: Known, share: float, gaps: np.ndarray | None) -> Stretch:

@@ -39,6 +39,8 @@ class DataBirth(Birth):
 
     Births are uniform over `motion.region`, or else the box around the sensors. Where no matched
     filter serves the signal, the search tries positions `resolution` apart.
+
+    `flashes` is the number in a frame of events that last only for that frame. Settling finds them.
     """
 
     rate: Numbers = number(POSITIVE)
@@ -47,6 +49,7 @@ class DataBirth(Birth):
     mean: Numbers | None = number(FINITE, None, ranks=(1,))
     variance: Numbers | None = number(POSITIVE, None, ranks=(1,))
     resolution: Numbers | None = number(POSITIVE, None)
+    flashes: Numbers | None = number(NOT_NEGATIVE, None)
 
     def poisson(self) -> "DataBirth":
         return self

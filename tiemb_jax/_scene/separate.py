@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from tiemb_jax._scene.background import mean_image, median_image
+from tiemb_jax._scene.blank import on_blank
 from tiemb_jax._scene.defects import lone_cells
 from tiemb_jax._scene.fitting import fitted, haze, local_part, sensor_pattern, stripes
 from tiemb_jax._scene.images import blurred, each, grown, matched, quiet_deviation, sampled
@@ -92,7 +93,11 @@ class Separation:
 
     def run(self, whitening: np.ndarray | None, learn: bool = False) -> Separated:
         """Take the frames apart, with a whitening that is given or that it should `learn`."""
-        self.whitening = whitening
+        self.whitening, (_, _, moving_only, least) = whitening, self.aim
+        if self.poses.still and not moving_only and whitening is None and self.stated is None:
+            if (blank := on_blank(self.frames, 1 if least else 1e-3)) is not None:
+                frames, sigma = blank[0] * self.unit, np.sqrt(blank[1]) * self.unit
+                return Separated(frames, sigma, np.zeros_like(self.scene), None)
         self._fit(self.scene)
         self._measure_noise()
         if not self.aim.moving_only:

@@ -17,8 +17,9 @@ from tiemb_jax._settling.spots import Footage, Spots
 _REACH, _NEAREST = 8.0, 8
 # A target has this many times the power of what lies on the other sides of its host.
 _OUTSHINE = 6.0
-# A tail is within so many widths, wanders by less than so many, and has less of the brightness.
-_FLANK, _FIXED, _FAINT = 4.0, 0.7, 0.5
+# A tail is within so many widths, wanders by less than so many, and has less of the brightness
+# than the last over its distance.
+_FLANK, _FIXED, _FAINT = 4.0, 0.7, 1.3
 # A path is moved aside by these widths. A target has so many times the deviation of what it finds.
 _ASIDE, _STANDING = (2.5, 4.2), 11.0
 
@@ -55,13 +56,15 @@ def satellites(footage: Footage, population: Population, spots: Spots) -> np.nda
     def at(places: np.ndarray) -> np.ndarray:
         return ndimage.map_coordinates(left, [spots.frame, *places.T], order=1)
 
-    here, powers = at(spots.places), []
+    here, sides = at(spots.places), []
     for turned in _turned(offsets):
         own = here * np.exp(-np.sum((turned - offsets) ** 2, axis=1) / (2 * reach))
-        powers.append((at(spots.places[hosts] + turned) - own) ** 2)
+        sides.append(np.sign(here) * (at(spots.places[hosts] + turned) - own))
+    # A peak on one other side may be one more target, but a dip is not.
+    power = np.maximum(np.median(np.square(sides), 0), np.mean(np.minimum(sides, 0) ** 2, 0))
     noise = noise_at(footage, spots.frame, spots.places) ** 2
     known = hosted & ~hosted[hosts]
-    here, around = known * here**2 / noise, known * (np.mean(powers, axis=0) / noise - 1)
+    here, around = known * here**2 / noise, known * (power / noise - 1)
     spread = math.sqrt(population.variance[SIZE])
     skirt = (sizes > population.mean[SIZE] + 2 * spread + 0.3) & (np.sum(offsets**2, 1) < reach)
     stays = spots.track_sums(hosted) > 0.5 * spots.track_sums()
@@ -69,6 +72,7 @@ def satellites(footage: Footage, population: Population, spots: Spots) -> np.nda
     now = (_OUTSHINE * (around - 4) > 2 * here) & (
         spots.track_sums(hosted) > 0.25 * spots.track_sums()
     )
+    now &= spots.rank > 1  # A profile has only one other side.
     return (hosted & (skirt | now)) | (stays & (echoes | _tails(spots, hosts)))
 
 
@@ -89,7 +93,10 @@ def lumps(footage: Footage, population: Population, spots: Spots) -> np.ndarray:
         )
         for move in np.concatenate([width * far * ways for far in _ASIDE])
     ]
-    clutter = np.mean(np.square(sums), axis=0) - (1 + 2 / math.sqrt(len(sums))) * lengths
+    # A peak beside a track may be one more target, so it counts for little more than the dips do.
+    dips = np.mean(np.minimum(spots.sign * sums, 0) ** 2, axis=0)
+    clutter = np.minimum(np.mean(np.square(sums), axis=0), 4 * dips + 2 * lengths)
+    clutter -= (1 + 2 / math.sqrt(len(sums))) * lengths
     scores = np.exp(spots.traits[:, BRIGHTNESS]) * math.pi ** (rank / 4)
     scores /= noise_at(footage, spots.frame, spots.places)
     return spots.track_sums(scores) ** 2 < _STANDING**2 * clutter
@@ -106,7 +113,8 @@ def _turned(offsets: np.ndarray) -> list[np.ndarray]:
 
 def _tails(spots: Spots, hosts: np.ndarray) -> np.ndarray:
     """The faint tracks that keep one place on the flank of their host, as coma does."""
-    offsets = (spots.places - spots.places[hosts]) / np.exp(spots.traits[hosts, SIZE, None])
+    sizes = np.minimum(spots.traits[hosts, SIZE], spots.traits[:, SIZE])
+    offsets = (spots.places - spots.places[hosts]) / np.exp(sizes[:, None])
     fainter = spots.traits[:, BRIGHTNESS] - spots.traits[hosts, BRIGHTNESS]
     close = (hosts >= 0) & (np.linalg.norm(offsets, axis=1) < _FLANK)
 
@@ -115,7 +123,8 @@ def _tails(spots: Spots, hosts: np.ndarray) -> np.ndarray:
 
     wander = np.mean([mean(own**2) - mean(own) ** 2 for own in offsets.T], axis=0)
     stays = (spots.track_sums(close) > 0.75 * spots.track_sums()) & (wander < _FIXED**2)
-    return stays & (mean(fainter) < math.log(_FAINT))
+    distance = np.maximum(np.linalg.norm(offsets, axis=1), 2)
+    return stays & (mean(fainter + np.log(distance)) < math.log(_FAINT))
 
 
 def _hosts(spots: Spots) -> np.ndarray:

@@ -15,8 +15,8 @@ _REACH, _OVERLAP = 3.2, 4.2
 _NEIGHBOURS = 3
 # Beyond this many deviations, an expectation of a trait gives way to the frame.
 _YIELDING = 2.5
-# The widths in cells that a spot may take.
-_WIDTHS = 0.3, 16.0
+# The widths in cells that a spot may take, and its heights in deviations at a width of 1.
+_WIDTHS, _HEIGHTS = (0.3, 16.0), (0.2, 1e7)
 
 
 class _Equations(NamedTuple):
@@ -119,7 +119,8 @@ class _Step:
         traits, noise = values[:, rank:], noise_at(self.footage, spots.frame, spots.places)
         traits[:, SIZE] = np.clip(traits[:, SIZE], *np.log(_WIDTHS))
         traits[:, FLATNESS:] = np.clip(traits[:, FLATNESS:], -0.9, 1.5)
-        traits[:, BRIGHTNESS] = np.maximum(traits[:, BRIGHTNESS], brightness_of(noise / 5, 1, rank))
+        least, most = (brightness_of(noise * height, 1, rank) for height in _HEIGHTS)
+        traits[:, BRIGHTNESS] = np.clip(traits[:, BRIGHTNESS], least, most)
         return spots._replace(values=values)
 
     def _measured(self, doubt: np.ndarray, step: np.ndarray, covariance: np.ndarray) -> Spots:
@@ -143,8 +144,9 @@ class _Step:
         # A dim spot looks brightest and sharpest where it was fitted, and may not be just there.
         blur = np.mean(variance[:, :rank] / self.light.widths**2, axis=1)
         measured[:, spots.lasting] += np.minimum(blur, 0.3)[:, None] * [-rank / 4, 1 / 2]
-        # A spot is not less than dark.
+        # A spot is not less than dark, and a first-order guess holds only so far.
         measured[:, rank] = np.maximum(measured[:, rank], spots.values[:, rank] - 1)
+        measured[:, rank:] = np.clip(measured[:, rank:], spots.traits - 3, spots.traits + 3)
         kept, rest = slice(rank + LASTING), slice(rank + LASTING, None)
         volume = (measured - spots.values) ** 2 / error + np.log(2 * np.pi * error)
         costs = (spots.values - spots.expected) ** 2 / doubt + np.log(doubt / variance)

@@ -25,7 +25,7 @@ from tiemb_jax._settling.beliefs import (
 from tiemb_jax._settling.population import LASTING, Population
 from tiemb_jax._settling.spots import Footage, Spots
 
-LONGEST_GAP = 32
+LONGEST_GAP = 64
 # Links are tried out to this many deviations of the longest step, of up to so many frames.
 _GATE, _GATED_FRAMES = 4.5, 4
 
@@ -104,11 +104,20 @@ class Chains(NamedTuple):
         """For each spot, the log odds of its track against noise."""
         edges = _edge(self.footage, self.population, self.spots.frame)
         edges = edges[0] * (self.before < 0) + edges[1] * (self.after < 0)
-        return self.evidence() + self.spots.track_sums(edges) + _log_density(*self[:2])
+        prior = self.spots.track_sums(edges) + _log_density(*self[:2])
+        return self.evidence() + _or_flash(*self[:2], prior, (self.before < 0) & (self.after < 0))
 
 
 def _log_density(footage: Footage, population: Population) -> float:
     return math.log(population.density * footage.scale.prod())
+
+
+def _or_flash(
+    footage: Footage, population: Population, prior: np.ndarray, single: np.ndarray
+) -> np.ndarray:
+    """The log prior of tracks, given that those of a `single` spot may also be flashes."""
+    flash = math.log(population.flashes * footage.scale.prod())
+    return np.where(single, np.logaddexp(prior, flash), prior)
 
 
 def _edge(footage: Footage, population: Population, frames: np.ndarray) -> list[np.ndarray]:
@@ -127,7 +136,7 @@ def chained(footage: Footage, population: Population, spots: Spots) -> Chains:
 def relinked(footage: Footage, population: Population, spots: Spots) -> Chains:
     """The spots with better links, and with new numbers for their tracks."""
     sweeps, after = _Sweeps(footage, population, spots), spots.links()[1]
-    longest = int(np.clip(4 / population.blinking[1], 4, LONGEST_GAP))
+    longest = int(np.clip(6 / population.blinking[1], 4, LONGEST_GAP))
     # A gap could not take in a spot by changing one link, so the first sweep allows none.
     before, forward = sweeps.across(1, after, sweeps.along(after), 1)
     after, backward = sweeps.across(-1, before, forward, longest)
@@ -184,7 +193,8 @@ class _Sweeps:
         for _ in range(len(self.footage.frames).bit_length()):
             far = (far := np.where(onward[far] >= 0, onward[far], far))[far]
         future = futures.score + ends[far]
-        apart = np.maximum(future + usual(population, futures.traits) + starts + self.density, 0)
+        apart = _or_flash(self.footage, population, ends[far] + starts + self.density, onward < 0)
+        apart = np.maximum(apart + futures.score + usual(population, futures.traits), 0)
         origin, taken, turns = starts + self.density, np.zeros(count, bool), turn[order]
         for now in np.unique(turn):
             low, middle, high = np.searchsorted(turns, [now - longest, now, now + longest])
@@ -194,7 +204,10 @@ class _Sweeps:
                 continue
             past = beliefs.rows(heads)
             own = past.score + origin[heads]
-            ended = np.maximum(own + usual(population, past.traits) + ends[heads], 0)
+            ended = _or_flash(
+                self.footage, population, origin[heads] + ends[heads], sources[heads] < 0
+            )
+            ended = np.maximum(ended + past.score + usual(population, past.traits), 0)
             past = predicted(population, past, np.abs(self.times[tails] - self.times[heads]))
             joined = own + future[tails] + met(population, past, futures.rows(tails)).score
             joined += population.log_gap(turn[tails] - turn[heads])

@@ -58,6 +58,7 @@ def population_of(model: Model, shape: tuple[int, ...]) -> Population:
         blinking=(blinking[0], blinking[1]),
         ending=float(np.clip(1 - model.motion.survival, 1e-4, 0.99)),
         density=lit / float(np.prod(shape)),
+        flashes=max(float(getattr(birth, "flashes", None) or 0) / np.prod(shape), LEAST.flashes),
     )
 
 

@@ -30,6 +30,7 @@ class _Least(NamedTuple):
     flicker: tuple[float, ...] = 0.05**2, 0.03**2, 0.02**2, *(0.03**2,) * 5
     mismatch: float = 0.03
     intensity: float = 1e-4
+    flashes: float = 1e-30
     blinking: tuple[float, float] = 0.002, 0.4
 
 
@@ -75,6 +76,8 @@ class Population(NamedTuple):
     ending: float
     density: float
     """Targets in a cell."""
+    flashes: float
+    """Those in a cell that last for one frame."""
 
     @property
     def width(self) -> float:

@@ -6,8 +6,9 @@ import numpy as np
 
 from tiemb_jax._settling.echoes import duplicates, lumps, satellites
 from tiemb_jax._settling.fit import fitted
+from tiemb_jax._settling.light import stretches
 from tiemb_jax._settling.link import Chains, chained, relinked
-from tiemb_jax._settling.population import SIZE, STRANGERS, Population, log_normal
+from tiemb_jax._settling.population import FLATNESS, SIZE, STRANGERS, Population, log_normal
 from tiemb_jax._settling.propose import continuations, expecting, peaks
 from tiemb_jax._settling.spots import Footage, Spots
 
@@ -65,9 +66,16 @@ def _possible(footage: Footage, population: Population, spots: Spots) -> np.ndar
     """Whether each spot is in view, and is not so sharp that it arose in the sensor."""
     size = spots.rank + SIZE
     least = population.mean[SIZE] - 2 * math.sqrt(population.variance[SIZE]) + math.log(_SHARPEST)
-    sharp = spots.measured[:, size] + 3 * np.sqrt(spots.error[:, size]) < least
+    least += _thinness(population.mean[None], spots.rank)[0]
+    thinnest = spots.measured[:, size] + _thinness(spots.measured[:, spots.rank :], spots.rank)
+    sharp = thinnest + 3 * np.sqrt(spots.error[:, size]) < least
     sharp &= spots.track_sums() < 3
     return footage.shows(spots.places, np.exp(spots.values[:, size])) & ~sharp
+
+
+def _thinness(traits: np.ndarray, rank: int) -> np.ndarray:
+    """The logarithm of each spot's least width over its mean one."""
+    return np.linalg.eigvalsh(np.tensordot(traits[:, FLATNESS + 1 :], stretches(rank), 1))[:, 0]
 
 
 def _lit(footage: Footage, population: Population, spots: Spots) -> Spots:
