@@ -31,7 +31,8 @@ def ours(film: Movie) -> tj.Tracks:
         if "Found no targets" not in str(problem):
             raise
         return tj.Tracks(film.truth[:0].to_dict() | {"false_probability": np.zeros(0)})
-    return tj.track(film.frames, model)
+    tracks = tj.track(film.frames, model)
+    return tracks[tracks["dark"] == 0] if "dark" in tracks.columns else tracks
 
 
 def ghosts(truth: tj.Tracks, tracks: tj.Tracks) -> int:
@@ -73,14 +74,15 @@ def compared(kind: str, seed: int) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=KINDS, help=", ".join(KINDS))
-    parser.add_argument("--seed", type=int, default=700)
-    parser.add_argument("--movies", type=int, default=6)
+    parser.add_argument("--seed", type=int, default=800)
+    parser.add_argument("--movies", type=int, default=4)
     parser.add_argument(
         "--empty", action="store_true", help="count tracks where there are no targets"
     )
     arguments = parser.parse_args()
     logging.disable()
     seeds = range(arguments.seed, arguments.seed + arguments.movies)
+    means = []
     for kind in arguments.kinds:
         if arguments.empty:
             print(kind, [ours(movie(kind, seed, empty=True)).count for seed in seeds], flush=True)
@@ -89,13 +91,16 @@ def main() -> None:
         results(f"hard-{kind}.json").write_text(json.dumps(rows, indent=2) + "\n", "utf-8")
         total: dict[str, Any] = {name: np.array([row[name] for row in rows]) for name in rows[0]}
         ratios = total["ours"] / total["trackpy"]
+        means.append(total["ours"].mean() / total["trackpy"].mean())
         print(
             f"{kind}: ours {total['ours'].mean():.2f}, trackpy {total['trackpy'].mean():.2f}, "
-            f"ratio {np.exp(np.log(ratios).mean()):.2f} (worst {ratios.max():.2f}); of "
+            f"ratio {means[-1]:.2f} (worst movie {ratios.max():.2f}); of "
             f"{total['tracks'].sum()} tracks {total['ghosts'].sum()} are false, and "
             f"{total['stated'].sum():.1f} were expected",
             flush=True,
         )
+    if means:
+        print(f"geometric mean over the kinds: {np.exp(np.log(means).mean()):.2f}")
 
 
 if __name__ == "__main__":

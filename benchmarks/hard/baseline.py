@@ -62,8 +62,24 @@ def _rough_error(truth: tj.Tracks, rows: np.ndarray) -> float:
     return float(np.sum(distance**2) + 4.5 * (len(rows) - len(true)))
 
 
-def tuned_trackpy(movie: Movie) -> tuple[float, Any, tj.Tracks]:
-    """The least error, its setting, and its tracks."""
+def by_trackpy(spots: Any, reach: float, memory: int) -> Any:
+    import trackpy
+
+    return trackpy.link(spots, reach, memory=memory, adaptive_stop=1, adaptive_step=0.8)
+
+
+def by_laptrack(spots: Any, reach: float, memory: int) -> Any:
+    from laptrack import LapTrack
+
+    gaps = {"gap_closing_cutoff": 2 * reach**2, "gap_closing_max_frame_count": memory + 1}
+    linked = LapTrack(cutoff=reach**2, **gaps).predict_dataframe(
+        spots.reset_index(drop=True), ["x", "y"], only_coordinate_cols=False
+    )[0]
+    return linked.rename(columns={"track_id": "particle"})
+
+
+def tuned_trackpy(movie: Movie, link: Any = by_trackpy) -> tuple[float, Any, tj.Tracks]:
+    """The least error, its setting, and its tracks. trackpy finds the spots for any `link`."""
     import trackpy
 
     trackpy.quiet()
@@ -80,7 +96,7 @@ def tuned_trackpy(movie: Movie) -> tuple[float, Any, tj.Tracks]:
         for share, (reach, memory) in itertools.product(KEPT, LINKS):
             spots = found[: round(share * len(truth))].copy()
             spots[["x", "y"]] -= shifts[spots["frame"]]
-            linked = trackpy.link(spots, reach, memory=memory, adaptive_stop=1, adaptive_step=0.8)
+            linked = link(spots, reach, memory)
             rows = linked.sort_values(["particle", "frame"])[["particle", "frame", "x", "y"]].values
             paths = np.split(rows[:, 1:], np.flatnonzero(np.diff(rows[:, 0])) + 1)
             whole = [filled(number, path) for number, path in enumerate(paths)]

@@ -80,7 +80,7 @@ def learnt_from(
     ]
     chains, motion = max(trials, key=lambda trial: log_likelihood(trial[0]))
     chains = _rounds(_flashes_if_needed(chains), 2)
-    return Learnt(chains, motion, chains.footage.origins.any()) if len(chains.after) else None
+    return Learnt(chains, motion, bool(chains.footage.origins.any())) if len(chains.after) else None
 
 
 def _credible(chains: Chains, known: Known) -> bool:

@@ -133,7 +133,7 @@ def _guess(width: float, filtered: Matched, sign: int, step: float, strength: fl
     false = (_CAUTION * chance > ordered[:, None]).sum(axis=1)
     least = ordered[false <= 0.2 * np.arange(1, len(ordered) + 1)].min(initial=np.inf)
     paths = [path for path, merit in zip(paths, merits, strict=True) if merit >= least]
-    score = np.median(np.concatenate([path.scores for path in paths] or [[strength]]))
+    score = np.median(np.concatenate([path.scores for path in paths] or [np.array([strength])]))
     merit = np.maximum(merits[merits >= least] - start, 0).sum()
     return Guess(float(merit), width, sign, max(float(score), 1.5), paths)
 

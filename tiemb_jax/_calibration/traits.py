@@ -107,11 +107,12 @@ def refitted_light(chains: Chains) -> Population:
     alike, energy = np.concatenate(smooth, axis=1)
     share = np.quantile(alike / energy, 0.5, weights=energy**0.5, method="inverted_cdf")
     # An error of the shape is shared by a spot's cells, so it misleads as more white noise would.
-    cells = (1.5 * population.width) ** rank + 1
+    sharing = (1.5 * population.width) ** rank + 1
+    squares, lights, variances = np.concatenate(rough, axis=1)
     return population._replace(
         halo=halo * shown.any(),
-        shot=_shot(*np.concatenate(rough, axis=1), np.median(peaks_of(spots.traits, rank))),
-        mismatch=float(np.clip(max(share * cells, 0) ** 0.5, LEAST.mismatch, 0.5)),
+        shot=_shot(squares, lights, variances, np.median(peaks_of(spots.traits, rank))),
+        mismatch=float(np.clip(max(share * sharing, 0) ** 0.5, LEAST.mismatch, 0.5)),
     )
 
 

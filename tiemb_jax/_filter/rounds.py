@@ -67,7 +67,9 @@ class Progress(NamedTuple):
         """Each posterior, lit or dark, in the coordinates in which its prior is standard normal."""
         posterior = self.results.last.posterior
         return (
-            posterior if self.components.lit is None else jax.vmap(lit_or_dark)(self.lit, posterior)
+            posterior
+            if self.components.lit is None
+            else jax.vmap(lit_or_dark)(jnp.asarray(self.lit), posterior)
         )
 
     @property

@@ -69,6 +69,7 @@ def _by_modes(
     """The posterior, with the newest state of each survivor updated in each of its modes."""
     update = jax.vmap(functools.partial(update_modes, solver.model, gap, solver.entries))
     densities = progress.prior, progress.learnt
+    assert components.modes is not None
     modes, *newest = update(state.components.trajectory, components.modes, densities)
     trajectory = Trajectory._make(
         old.at[:, 0].set(new)
@@ -111,7 +112,7 @@ def predict(model: Model, state: State, gap: Array | None) -> tuple[Components, 
     trajectory, lasting, modes = jax.vmap(one)(components.trajectory, components.modes)
     existence = predict_existence(components.existence, lasting, state.frame, keeps_ended)
     predicted = components._replace(existence=existence, trajectory=trajectory, modes=modes)
-    if components.lit is not None:
+    if components.lit is not None and model.signal.blinking is not None:
         predicted = predicted._replace(lit=predict_lit(components.lit, model.signal.blinking))
     return select(components.valid, predicted, components), lasting
 

@@ -32,9 +32,8 @@ def on_blank(frames: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray] 
     left = frames - each(np.nan_to_num(median_image(sampled(frames).T)), frames)
     some = slice(None, None, 1 + len(frames) // 8)
     # Most scenes show at once, in a few frames.
-    for part in (some, slice(None)):
-        if (found := _levelled(left[part], seen[part], least)) is None:
-            return None
+    if not (found := _levelled(left[some], seen[some], least) and _levelled(left, seen, least)):
+        return None
     left, variance, free = found
     values = left / np.sqrt(variance)
     looks = free.sum(axis=0)

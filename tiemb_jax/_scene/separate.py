@@ -94,10 +94,10 @@ class Separation:
     def run(self, whitening: np.ndarray | None, learn: bool = False) -> Separated:
         """Take the frames apart, with a whitening that is given or that it should `learn`."""
         self.whitening, (_, _, moving_only, least) = whitening, self.aim
-        if self.poses.still and not moving_only and whitening is None and self.stated is None:
-            if (blank := on_blank(self.frames, 1 if least else 1e-3)) is not None:
-                frames, sigma = blank[0] * self.unit, np.sqrt(blank[1]) * self.unit
-                return Separated(frames, sigma, np.zeros_like(self.scene), None)
+        plain = self.poses.still and not moving_only and whitening is None and self.stated is None
+        if plain and (blank := on_blank(self.frames, 1 if least else 1e-3)):
+            frames, sigma = blank[0] * self.unit, np.sqrt(blank[1]) * self.unit
+            return Separated(frames, sigma, np.zeros_like(self.scene), None)
         self._fit(self.scene)
         self._measure_noise()
         if not self.aim.moving_only:

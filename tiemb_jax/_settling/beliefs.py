@@ -109,10 +109,10 @@ def predicted(population: Population, beliefs: Beliefs, time: np.ndarray) -> Bel
     kept, reach = carried * (1 - lost), carried * lost / fading
     gained = speed * (1 - kept**2)
     xx = xx + reach * (2 * xv + reach * (vv + gained / 3)) + movement.intensity[:, None] * time
-    moments = x + reach * v, kept * v, xx, kept * (xv + reach * vv) + reach * gained / 2
+    later = x + reach * v, kept * v, xx, kept * (xv + reach * vv) + reach * gained / 2
     traits = beliefs.traits.copy()
     traits[:, 1] += population.drift * time[:, 0]
-    return Beliefs(modes, np.stack([*moments, kept**2 * vv + gained], 1), traits, beliefs.score)
+    return Beliefs(modes, np.stack([*later, kept**2 * vv + gained], 1), traits, beliefs.score)
 
 
 def _weighed(modes: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -24,8 +24,8 @@ class Patches(NamedTuple):
     rows: np.ndarray
     cells: np.ndarray
     """[spots, axes, cells]"""
-    index: np.ndarray
-    """[spots, cells]: into the flattened frames."""
+    flat: np.ndarray
+    """[spots, cells]: indices into the flattened frames."""
     inside: np.ndarray
     shape: tuple[int, ...]
 

@@ -34,8 +34,9 @@ def simulate(
 ) -> np.ndarray:
     """Draw `steps` frames of the targets in `truth`; by default, up to its last frame.
 
-    A column `amplitude` gives each state its own. A frame's noise depends only on `seed`, `run`
-    and its number, and is the noise of that run of a Monte Carlo study.
+    A column `amplitude` gives each state its own, and rows that are marked `dark` give no signal.
+    A frame's noise depends only on `seed`, `run` and its number, and is the noise of that run of a
+    Monte Carlo study.
     """
     check_count("run", run, 0)
     if run >> 32:
@@ -111,6 +112,7 @@ class Simulator:
 
 def _observed(model: Model, plan: Plan, truth: Tracks) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """In order of time: each row's frame, its place in the frame, and what the signal reads."""
+    truth = truth[~(truth["dark"] >= 0.5)] if "dark" in truth.columns else truth
     columns = truth.to_dict()
     for name, entry in model.signal.own_entries().items():
         columns.setdefault(name, np.full(len(truth), entry.mean))

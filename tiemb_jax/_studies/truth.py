@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from tiemb_jax._models.newborn import birth_box, initial_count, newborn_moments,
 from tiemb_jax._models.per_frame import at_frame, check_frame_count
 from tiemb_jax._models.protocols import Birth
 from tiemb_jax._models.validate import checked
+from tiemb_jax._studies.habits import Habits
 from tiemb_jax._tracking.assemble import folded_table, state_columns
 from tiemb_jax._tracking.engine import padded_to
 from tiemb_jax._tracking.guards import check_count, precision_of, sensors_of
@@ -38,19 +39,27 @@ def draw_truth(model: Model, steps: int, *, seed: int = 0, run: int = 0) -> Trac
         if key.startswith(("birth.", "motion.survival", "motion.region")):
             raise InputError(f"Targets cannot be drawn while {key} is in per_frame. Give a truth.")
     check_frame_count(model, steps, "the truth")
+    if (flicker := getattr(signal := cast(Any, model.signal), "flicker", None)) is not None:
+        spread = signal.amplitude_spread or 1e-6 * flicker
+        signal = dataclasses.replace(signal, flicker=None, amplitude_spread=spread)
+        model = dataclasses.replace(model, signal=signal)
     motion, footprint = Steps(model, None), drawing_plan(model, shape).footprint
     model = at_frame(model, 0)
     with precision_of(model):
         frame, state = _births(model, shape, steps, random)
     track, rows = np.arange(len(frame)), []
+    habits, marks = Habits(model, len(frame), random), []
     while True:
         rows.append((track, frame, state))
+        marks.append(habits.columns())
         lasts = (random.random(len(track)) < model.motion.survival) & (frame + 1 < steps)
         if not lasts.any():
             break
         track, frame, state = track[lasts], frame[lasts] + 1, state[lasts]
-        state, _, noise = motion.forward(frame, state, np.zeros((*state.shape, state.shape[1])))
-        state = state + (_root(noise) @ random.standard_normal(state.shape)[..., None])[..., 0]
+        mean, _, noise = motion.forward(frame, state, np.zeros((*state.shape, state.shape[1])))
+        habits.advance(lasts)
+        noise = habits.steer(state, mean, noise)
+        state = mean + (_root(noise) @ random.standard_normal(state.shape)[..., None])[..., 0]
     track, frame, state = (np.concatenate(part) for part in zip(*rows, strict=True))
     # The part of survival that depends on the state is drawn for all rows at once.
     with precision_of(model):
@@ -60,7 +69,11 @@ def draw_truth(model: Model, steps: int, *, seed: int = 0, run: int = 0) -> Trac
     dies[: len(rows[0][0])] = False
     death = np.full(len(rows[0][0]), steps)
     np.minimum.at(death, track[dies], frame[dies])
-    truth = Tracks({"track": track, "frame": frame} | state_columns(model, state, None))
+    columns = state_columns(model, state, None)
+    columns |= {name: np.concatenate([own[name] for own in marks]) for name in marks[0]}
+    if flicker is not None:
+        columns["amplitude"] = columns["amplitude"] * random.lognormal(0, flicker, len(track))
+    truth = Tracks({"track": track, "frame": frame} | columns)
     return folded_table(model, footprint, in_order(truth[frame < death[track]]))
 
 
@@ -93,7 +106,10 @@ def _births(
     frame, state = map(np.concatenate, zip(*parts, strict=True))
     for entry in model.signal.own_entries().values():
         values = random.normal(entry.mean, entry.spread, len(frame))
-        state = np.c_[state, np.maximum(values, entry.least)]
+        if entry.kind.endswith("scale"):
+            values = entry.mean * np.exp(values / entry.mean - 1)
+        signs = random.choice([1, -1], len(frame)) if entry.kind == "signed scale" else 1
+        state = np.c_[state, signs * np.maximum(values, entry.least)]
     return frame, state
 
 

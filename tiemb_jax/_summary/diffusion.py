@@ -50,7 +50,7 @@ class _Steps:
         return np.bincount(self.track, values, self.count)
 
     def log_likelihood(self, intensity: np.ndarray, errors: Errors, size: int = 1) -> np.ndarray:
-        """Of each track's steps times `size`, if their variance grows by `intensity` in unit time."""
+        """Of each track's steps times `size`, if they gain the variance `intensity` in time 1."""
         own, noise = intensity[self.track], errors.of(self.walks).T
         blur = errors.blur * self.exposure * own
         first, second = noise[:, self.rows] - blur, noise[:, self.rows + 1] - blur

@@ -34,11 +34,11 @@ def summarise(
     def mean(values: np.ndarray | float) -> np.ndarray:
         return _ratio(*(np.bincount(track, np.where(lit, v, 0), count) for v in (values, 1)))
 
-    summary = {name: columns[name][first] for name in ("run", "track") if name in columns}
+    summary: Columns = {n: columns[n][first] for n in ("run", "track") if n in columns}
     summary |= {"first": states["frame"][first], "last": states["frame"][last]}
     summary["frames"] = np.bincount(track[lit], minlength=count)
     usual = np.mean(getattr(model and model.signal, "amplitude", np.nan))
-    summary["brightness"] = mean(columns.get("amplitude", usual))
+    summary["brightness"] = mean(columns["amplitude"] if "amplitude" in columns else float(usual))
     summary |= {n: mean(v) for n, v in columns.items() if n == "width" or n.startswith("p_")}
     places = unwrapped(np.stack([columns[axis] for axis in axes_of(states)], 1) * 1.0, model)
     steps = np.linalg.norm(np.diff(places, axis=0), axis=1) * (np.diff(track) == 0)

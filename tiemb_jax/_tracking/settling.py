@@ -63,7 +63,8 @@ def settled_tables(timeline: Timeline, parts: Parts, frames: int) -> dict[str, P
 def _footage(timeline: Timeline, stretch: Stretch) -> Footage:
     model, frames = timeline.model, stretch.frames
     grid: Any = model.geometry
-    noise, empty = with_values(model, stretch.changes).noise, np.zeros((), frames.dtype)
+    noise: Any = with_values(model, stretch.changes).noise
+    empty = np.zeros((), frames.dtype)
     sigma = np.sqrt(np.asarray(noise.covariance_of(empty)))
     frames = frames - np.asarray(noise.mean_of(empty))
     if (level := resolved(model).despike) and width_in_cells(model) > 0.7:

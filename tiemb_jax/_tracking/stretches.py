@@ -29,7 +29,7 @@ def stretches_at(timeline: Timeline, places: list[range], run: int = 0) -> Itera
         for chunk in timeline.again(run, places[0].start)
         for index in range(chunk.real)
     )
-    held, stop = [], places[0].start
+    held, stop = list[tuple[np.ndarray, dict[str, np.ndarray]]](), places[0].start
     for place in places:
         held += itertools.islice(rows, place.stop - stop)
         held, stop = held[len(held) - len(place) :], place.stop

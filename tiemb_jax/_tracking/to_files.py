@@ -12,7 +12,7 @@ from pathlib import Path
 
 from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.text import PathLike, is_stream, replacing
-from tiemb_jax._files.tracks import Tracks, writing
+from tiemb_jax._files.tracks import Parts, Tracks, writing
 from tiemb_jax._tracking.checkpoint import Checkpoint
 from tiemb_jax._tracking.closing import closed, filter_tables, whole_table
 from tiemb_jax._tracking.job import Tracking
@@ -51,7 +51,9 @@ def track_to_files(
                 name: path.with_suffix(f".partial{path.suffix}") for name, path in paths.items()
             }
         precision = timeline.model.filter.precision
-        written = {name: functools.partial(store.parts, name, precision) for name in store.writers}
+        written: dict[str, Parts] = {
+            name: functools.partial(store.parts, name, precision) for name in store.writers
+        }
         tables, count = closed(job, written), store.writers["tracks"].count
         with contextlib.ExitStack() as files:
             for name, path in paths.items():

@@ -15,17 +15,22 @@ from tiemb_jax._models.fields import FINITE, POSITIVE, Bounds, suggestion
 from tiemb_jax._models.model import Model
 
 # These describe the apparatus or the computation, or act only through a threshold.
-_NEVER = ("period", "region", "reach", "resolution", "amplitude_floor")
+_NEVER: tuple[str, ...] = ("period", "region", "reach", "resolution", "amplitude_floor")
+# Only settling reads these, and it has no gradient.
+_NEVER += ("elongation", "flashes")
 _ON_REQUEST = (
     "birth.components.",
     "birth.initial",
     "birth.mean",
     "motion.transition",
+    "motion.shares",
+    "signal.halo",
     "signal.table",
     "signal.spacing",
 )
 # A tenth more or less of any other number of the signal or the noise can upset the filter.
-_FORGIVING = ("amplitude_spread", "amplitude_drift", "mismatch", "shape")
+_FORGIVING: tuple[str, ...] = ("amplitude_spread", "amplitude_drift", "mismatch", "shape", "shot")
+_FORGIVING += ("flicker", "blinking", "width_spread", "width_drift")
 # The farthest step, which keeps a probability from rounding to 1 and a scale from overflowing.
 _FARTHEST = 8.0
 

@@ -72,7 +72,13 @@ def _sums(image: np.ndarray, side: int) -> np.ndarray:
 
 
 def projected(volume: np.ndarray, sign: int) -> np.ndarray:
-    """The brightest value along z or, for dark targets (`sign` -1), the darkest."""
+    """The brightest value along z or, for dark targets (`sign` -1), the darkest.
+
+    For either polarity (0), it is the one that is furthest from the volume's middle value.
+    """
+    if not sign:
+        high, low = projected(volume, 1), projected(volume, -1)
+        return np.where(high + low >= np.median(np.nan_to_num(high + low)), high, low)
     return (np.fmax if sign > 0 else np.fmin).reduce(volume, axis=0)
 
 

@@ -22,6 +22,7 @@ class Residual:
 
     def __init__(self, model: Model, frame_shape: tuple[int, ...], states: Tracks) -> None:
         self.model, self.plan = model, drawing_plan(model, frame_shape[: model.geometry.rank])
+        states = states[~(states["dark"] >= 0.5)] if "dark" in states.columns else states
         states = states[np.argsort(states["frame"], kind="stable")]
         columns = states.to_dict()
         for name, entry in model.signal.own_entries().items():
@@ -68,8 +69,9 @@ def residual_for(
         for name in (model.state_names[e] for e in footprint.entries)
         if name not in states.columns
     ]
-    if lacking == ["amplitude"] and "amplitude" in model.signal.own_entries():
-        notes.append("The table has no amplitudes, so the residual gives each target the model's.")
+    if lacking and set(lacking) <= {"amplitude", "width"} & set(model.signal.own_entries()):
+        names = " or ".join(f"{name}s" for name in lacking)
+        notes.append(f"The table has no {names}, so the residual gives each target the model's.")
     elif lacking:
         notes.append(f"There is no residual, because the table lacks {', '.join(lacking)}.")
         return None

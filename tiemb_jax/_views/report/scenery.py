@@ -122,7 +122,7 @@ def _diffusion(constants: np.ndarray, ax: Axes) -> None:
     top = max(constants.max(), 1e-20)
     # Those that are still have no least value, so the first bar holds them all.
     shown = np.maximum(constants, 1e-4 * top)
-    ax.hist(shown, np.geomspace(min(shown.min(), top / 10) / 1.2, 1.2 * top, 25))
+    ax.hist(shown, np.geomspace(min(shown.min(), top / 10) / 1.2, 1.2 * top, 25).tolist())
     ax.axvline(constants.mean(), color="black", label=f"mean {constants.mean():.3g}")
     ax.set(xscale="log", xlabel="D", ylabel="tracks")
     ax.legend()
