@@ -59,9 +59,11 @@ def refitted_movement(chains: Chains) -> Movement:
     entering = (1 - (1 - movement.switching) ** time[:, None]) * movement.shares
     staying = (1 - entering.sum(axis=1, keepdims=True)) * earlier
     redrawn = np.sum(weights * entering / (entering + staying + 1e-30))
+    # A target is not carried if its random steps outrun its velocity.
+    most = np.where(carried, speed**2, longest**2)
     return Movement(
         (modes + 1) / (modes + 1).sum(),
-        np.minimum(scored(movement.intensity, 0, LEAST.intensity), longest**2)
+        np.minimum(scored(movement.intensity, 0, LEAST.intensity), most)
         * (movement.intensity > 0),
         np.minimum(scored(movement.acceleration, 1, 1e-6), speed**2 / 2),
         speed,

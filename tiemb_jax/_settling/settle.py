@@ -21,8 +21,16 @@ def settled(footage: Footage, population: Population, seeds: Spots) -> Chains:
     """The most probable tracks that can be reached from some first ones."""
     chains = linked(footage, population, fitted(footage, population, seeds, 3))
     for _ in range(_ROUNDS):
-        chains = improved(chains)
+        before, chains = chains, improved(chains)
+        if _alike(before, chains):
+            break
     return improved(chains, grow=False)
+
+
+def _alike(old: Chains, new: Chains) -> bool:
+    """Whether a round changed next to nothing."""
+    counts = np.array([(len(own.after), np.sum(own.after < 0)) for own in (old, new)])
+    return bool(np.all(np.ptp(counts, axis=0) <= [0.002, 0.01] * counts[1]))
 
 
 def improved(chains: Chains, *, grow: bool = True) -> Chains:
