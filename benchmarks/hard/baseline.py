@@ -89,11 +89,15 @@ def tuned_trackpy(movie: Movie, link: Any = by_trackpy) -> tuple[float, Any, tj.
         found = trackpy.batch(frames, processes=1, characterize=False, threshold=0, **options)
         found = found.sort_values("mass", ascending=False)
         rows = found[["frame", "x", "y"]].to_numpy()
-        rough = min(_rough_error(truth, rows[: round(share * len(truth))]) for share in KEPT)
-        detectors.append((rough, name, shape, found, shifts))
+        fits = {share: _rough_error(truth, rows[: round(share * len(truth))]) for share in KEPT}
+        detectors.append(
+            (min(fits.values()), name, shape, found, shifts, sorted(KEPT, key=fits.get))
+        )
     trials = []
-    for _, name, shape, found, shifts in sorted(detectors, key=lambda d: d[0])[:_DETECTORS_LINKED]:
-        for share, (reach, memory) in itertools.product(KEPT, LINKS):
+    # laptrack takes seconds for each setting, so it gets only the detections that fit best.
+    count, most = (_DETECTORS_LINKED, None) if link is by_trackpy else (1, 3)
+    for _, name, shape, found, shifts, shares in sorted(detectors, key=lambda d: d[0])[:count]:
+        for share, (reach, memory) in itertools.product(sorted(shares[:most]), LINKS):
             spots = found[: round(share * len(truth))].copy()
             spots[["x", "y"]] -= shifts[spots["frame"]]
             linked = link(spots, reach, memory)

@@ -101,7 +101,9 @@ def test_simulate_track_and_score_of_drawn_truths_add_up_to_montecarlo(tiemb):
 def test_score_prints_the_parts_and_saves_each_frame(tiemb):
     result = printed(tiemb(f"{SCORE} --order 1 --switch-penalty 1 --json --by-frame frames.csv"))
     expected = {"localisation": 0.18, "missed": 21, "false": 0, "switch": 0, "total": 21.18}
-    assert result == pytest.approx(expected | {"frames": STEPS})
+    expected |= {"frames": STEPS}
+    assert {name: result[name] for name in expected} == pytest.approx(expected)
+    assert 0 < result["beta"] <= result["alpha"] < result["jaccard"] < 1
     assert [float(row["missed"]) for row in rows("frames.csv")] == [0] * 3 + [1] * 21
     names, values = (line.split() for line in tiemb(SCORE)[1].splitlines())
     assert float(values[names.index("missed")]) == pytest.approx(math.sqrt(42), abs=1e-3)

@@ -99,7 +99,8 @@ def test_one_scene_gives_the_same_tracks_in_every_form(tiemb):
 def test_the_table_has_the_documented_columns_and_leaves_nothing_else_behind(tiemb):
     assert tiemb(f"{TRACK} --online online.csv --ends ends.csv")[0] == 0
     columns = "track,frame,x,y,sigma_x,sigma_y,existence,correlation,observed"
-    assert text().partition("\n")[0] == columns
+    measured = "measured_x,measured_y,measured_sigma_x,measured_sigma_y"
+    assert text().partition("\n")[0] == f"{columns},{measured}"
     assert text("online.csv").partition("\n")[0] == f"at,{columns}"
     tracks, ends = tj.load_tracks("tracks.csv"), np.loadtxt("ends.csv", delimiter=",", skiprows=1)
     assert ends[:, 2].sum() == pytest.approx(tracks.count)

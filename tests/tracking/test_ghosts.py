@@ -95,7 +95,7 @@ def test_a_residual_that_is_not_noise_is_named(caplog):
 
 def test_spots_of_the_other_sign_are_named_and_cost_no_tracks(caplog):
     assert tj.track(spots(PLACES) - spots(np.array([[8.0, 40]]), 6) + noise(), MODEL).count == 2
-    assert "signal.polarity=dark" in caplog.text
+    assert "signal.polarity=both" in caplog.text
 
 
 def test_frames_that_were_left_out_are_named_and_an_empty_table_says_why(caplog):

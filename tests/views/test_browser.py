@@ -113,7 +113,7 @@ def test_names_that_look_like_markup_stay_text(crossing, tmp_path, read, visit):
     assert main(["report", *paths[:2], "-c", paths[2], "-qo", str(tmp_path / "r.html")]) == 0
     page = visit(read(tmp_path / "r.html"))
     assert all(name in text for text in (page.title(), *map(page.inner_text, ("h1", "#files"))))
-    assert page.locator("img").count() == 0
+    assert page.locator("img").count() == page.locator("#scenery img[src^='data:']").count()
 
 
 def test_an_empty_table_over_missing_frames_without_a_model_opens(no_tracks, report, visit):

@@ -25,7 +25,7 @@ MODES = {
 
 # The log likelihood that a mode must earn.
 _COST = 12.0
-_STEPS = 8
+_STEPS, _LEAST_SHARE = 8, 0.03
 # In widths. Random steps that are longer than this could join any two spots.
 _LONGEST = 4.0
 
@@ -46,7 +46,10 @@ def refitted_movement(chains: Chains) -> Movement:
 
     def scored(values: np.ndarray, which: int, least: float) -> np.ndarray:
         slope = (weights * time[:, None] * meeting.slopes[:, which].sum(axis=2)).sum(axis=0)
-        curve = (weights * time[:, None] ** 2 * meeting.information[:, which].sum(axis=2)).sum(0)
+        information = meeting.information[:, which] * time[:, None, None] ** 2
+        # Where steps are small beside the errors, a run of links all tell of the same stretch.
+        share = np.clip(values[:, None] * np.sqrt(2 * information), _LEAST_SHARE, 1)
+        curve = (weights * (information * (1 + share**2) / (2 * share)).sum(axis=2)).sum(axis=0)
         return np.clip(values + slope / curve, np.maximum(values / 4, least), 6 * values + least)
 
     longest = _LONGEST * chains.population.width
@@ -63,8 +66,7 @@ def refitted_movement(chains: Chains) -> Movement:
     most = np.where(carried, speed**2, longest**2)
     return Movement(
         (modes + 1) / (modes + 1).sum(),
-        np.minimum(scored(movement.intensity, 0, LEAST.intensity), most)
-        * (movement.intensity > 0),
+        np.minimum(scored(movement.intensity, 0, LEAST.intensity), most) * (movement.intensity > 0),
         np.minimum(scored(movement.acceleration, 1, 1e-6), speed**2 / 2),
         speed,
         float(np.clip((redrawn + 0.5) / (time.sum() + 1), 0.005, 0.3)),

@@ -10,12 +10,12 @@ import numpy as np
 from scipy import ndimage
 
 from tiemb_jax._scene.background import median_image
-from tiemb_jax._scene.images import each, grown, matched, quiet_deviation, sampled
+from tiemb_jax._scene.images import each, grown, matched, quantiles, quiet_deviation, sampled
 from tiemb_jax._scene.noise import cell_variance
 
 # In deviations of a matched filter: what is an object, and the most that the rest may spread by.
 _OBJECT, _SPREAD = 3.7, 1.25
-_LEAST_FREE = 0.25
+_LEAST_FREE = 0.1
 # Of the filter, in cells. The answer must not hang on a guess at the spots.
 _WIDTH = 1.2
 # Objects are looked at in the median of so many frames, where fast ones leave no trail.
@@ -29,7 +29,11 @@ _LARGEST, _MOVE = 18.0, 0.5
 def on_blank(frames: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray] | None:
     """The frames less their level, and the variance of each value, unless they have a scene."""
     seen = ~np.isnan(frames)
-    left = frames - each(np.nan_to_num(median_image(sampled(frames).T)), frames)
+    # The level is where values lie densest, even if objects cover most of the frame.
+    marks = np.nan_to_num(quantiles(sampled(frames), np.linspace(0, 1, 21).tolist()))
+    left = frames - each(
+        marks[2 + (marks[4:] - marks[:-4]).argmin(axis=0), range(len(frames))], frames
+    )
     some = slice(None, None, 1 + len(frames) // 8)
     # Most scenes show at once, in a few frames.
     if not (found := _levelled(left[some], seen[some], least) and _levelled(left, seen, least)):
@@ -38,12 +42,17 @@ def on_blank(frames: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray] 
     values = left / np.sqrt(variance)
     looks = free.sum(axis=0)
     lasting = np.where(free, values, 0).sum(axis=0) / np.sqrt(np.where(looks > 2, looks, np.nan))
+    if np.mean(looks > 2) < _LEAST_FREE:
+        return None
     lasting = lasting[None].astype(np.float32)
     # The trails of dim targets are smooth and have one sign. Those of a scene or a sensor do not.
     steps = [np.diff(lasting, axis=axis) / 2**0.5 for axis in range(1, lasting.ndim)]
     scores = np.where(np.isnan(lasting), np.nan, matched(lasting, _WIDTH))
     low, middle, high = np.quantile(scores[~np.isnan(scores)], [0.02, 0.5, 0.98])
-    spreads = [min(middle - low, high - middle) / 2.05, *(np.nanstd(step) for step in steps)]
+    spreads = [
+        min(middle - low, high - middle) / 2.05,
+        *(np.std(s[~np.isnan(s)]) for s in steps if not np.isnan(s).all()),
+    ]
     return (left, variance) if max(spreads) < _SPREAD and _compact(values) else None
 
 

@@ -17,6 +17,7 @@ _FACTORS = np.geomspace(1e-3, 10, 9)
 _MOST_BLUR = 1 / 6
 # The deviation of the logarithm of true over stated errors, or over a guess where none are stated.
 _TRUST = 0.3, 3.0
+_DIRECTED = 2.3
 _MOST_ROWS = 10_000
 
 
@@ -73,10 +74,23 @@ class _Steps:
         return np.stack([self.log_likelihood(own * self.rough, errors) for own in factors])
 
 
+def _directed(walks: Walks) -> np.ndarray:
+    """The rows of tracks whose steps are alike beyond their neighbours, as blur cannot make them."""
+    steps = np.diff(walks.places, axis=0, append=0) * np.append(walks.linked, False)[:, None]
+    products = np.sum(steps * np.roll(steps, 2, axis=0), axis=1)
+    products *= walks.track == np.roll(walks.track, 2)
+    scores = np.bincount(walks.track, products) / np.sqrt(
+        np.bincount(walks.track, products**2) + 1e-300
+    )
+    return scores[walks.track] > _DIRECTED
+
+
 def shared_errors(walks: Walks) -> Errors:
-    """The most probable errors, whatever each track's motion. There must be a step."""
-    kept = walks.rows(np.flatnonzero(walks.track % (1 + len(walks.track) // _MOST_ROWS) == 0))
-    kept = kept if kept.linked.any() else walks
+    """The most probable errors, whatever the pace of each track that diffuses."""
+    random = ~_directed(walks)
+    random &= walks.track % (1 + random.sum() // _MOST_ROWS) == 0
+    if not (kept := walks.rows(np.flatnonzero(random))).linked.any():
+        return Errors(1.0 if walks.errors is not None else 0.0, 0.0)
     steps = _Steps(kept, kept.track[-1] + 1)
     stated = walks.errors is not None
     unit = 1.0 if stated else float(np.median(np.square(steps.steps))) / 2 + 1e-30
