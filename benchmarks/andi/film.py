@@ -35,7 +35,8 @@ def main() -> None:
     folder.mkdir(exist_ok=True)
     for number, kind in enumerate(("single", "multi", "traps")):
         for name, light in LIGHT.items():
-            np.random.seed([seed, number, light])  # The generator has no other source.
+            # The generator has no other source.
+            np.random.seed([seed, number, light])  # noqa: NPY002
             places = paths(kind)
             frames = transform_to_video(
                 places,

@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -61,7 +62,7 @@ def test_the_command_writes_the_summary_and_the_displacements(tmp_path, monkeypa
     tj.save_model(MODEL, "model.toml")
     line = "track frames.npy -q -c model.toml -o tracks.csv --summary each.csv --msd msd.csv"
     assert main(line.split()) == 0
-    with open("each.csv", newline="") as file:
+    with Path("each.csv").open(newline="") as file:
         rows = sorted(csv.DictReader(file), key=lambda row: float(row["speed"]))
     assert [(row["first"], row["last"]) for row in rows] == [("0", "39"), ("0", "37"), ("0", "39")]
     assert [float(row["brightness"]) for row in rows] == pytest.approx([120] * 3, rel=0.05)

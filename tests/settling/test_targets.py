@@ -73,7 +73,7 @@ def test_both_polarities_are_found():
 
 
 def test_a_flash_is_an_event_and_a_cosmic_ray_is_not():
-    peaks = np.c_[np.full((FRAMES, 2), 120), 400 * (TIME == np.arange(2, 22, 3))]
+    peaks = np.c_[np.full((FRAMES, 2), 120), 400 * (np.arange(2, 22, 3) == TIME)]
     flashes = np.c_[[24, 40, 30, 42, 24, 36, 28], [5, 40, 24, 12, 42, 28, 12]]
     frames, truth = film(walks(starts=np.r_[CORNERS[:2], flashes]), peaks)
     for number in range(1, 23, 3):

@@ -75,7 +75,7 @@ class _Steps:
 
 
 def _directed(walks: Walks) -> np.ndarray:
-    """The rows of tracks whose steps are alike beyond their neighbours, as blur cannot make them."""
+    """The rows of tracks whose steps are alike beyond their neighbours, which is not blur."""
     steps = np.diff(walks.places, axis=0, append=0) * np.append(walks.linked, False)[:, None]
     products = np.sum(steps * np.roll(steps, 2, axis=0), axis=1)
     products *= walks.track == np.roll(walks.track, 2)
