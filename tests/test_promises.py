@@ -7,6 +7,7 @@ import inspect
 import json
 import re
 import shutil
+import tomllib
 from pathlib import Path
 
 import jax
@@ -162,3 +163,17 @@ def test_a_model_file_of_the_first_release_follows_no_scene_and_drops_no_track()
     model = tj.load_model(STORED / "model-1.toml")
     assert not (model.background.follow or model.background.measure_noise)
     assert model.filter.false_share is None
+
+
+def test_a_model_file_of_unlike_targets_opens_whole(tmp_path):
+    model = tj.load_model(STORED / "model-1-targets.toml")
+    signal, motion = model.signal, model.motion
+    assert (signal.polarity, signal.amplitude_scale, signal.flatness) == ("both", "log", 0.8)
+    assert (signal.blinking.tolist(), motion.jitter.tolist()) == ([0.05, 0.4], [0.02, 0])
+    assert (model.noise.shot, model.birth.flashes, model.filter.settle) == (1.5, 0.3, True)
+    tj.save_model(model, tmp_path / "again.toml")
+    old, new = (
+        tomllib.loads(p.read_text("utf-8"))
+        for p in (STORED / "model-1-targets.toml", tmp_path / "again.toml")
+    )
+    assert all(old[name].items() <= new[name].items() for name in old if name != "format")
