@@ -18,7 +18,7 @@ from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked
 from tiemb_jax._summary.tables import mean_squared_displacement, summarise
 from tiemb_jax._track import model_for, no_rows
-from tiemb_jax._tracking.checkpoint import Checkpoint
+from tiemb_jax._tracking.checkpoint import Checkpoint, as_saved
 from tiemb_jax._tracking.closing import filter_tables
 from tiemb_jax._tracking.frames import recording_for
 from tiemb_jax._tracking.timeline import SharedTimeline, Timeline
@@ -41,6 +41,8 @@ def run(arguments: argparse.Namespace) -> None:
         changes["background.method"] = "static"
     if arguments.false_share is not None:
         changes["filter.false_share"] = arguments.false_share
+    if arguments.depth is not None:
+        changes["birth.depth"] = arguments.depth
     model = load_model(arguments.config, changes) if arguments.config else None
     given = Known(changes) if model is None else None
     known = checked(model) if given is None else given.model  # type: ignore[arg-type]
@@ -69,6 +71,7 @@ def run(arguments: argparse.Namespace) -> None:
         models, recordings = zip((model, recording), *others, strict=True)
         timeline = SharedTimeline(models, recordings) if others else Timeline(model, recording)
         if arguments.checkpoint:
+            as_saved(timeline, arguments.checkpoint)
             reading = (reading_options(arguments) | {"times": recording.times}, recording.frames)
             identity = {"input": content_digest(arguments.input), "model": fingerprint(model)}
             identity |= {"way of reading the input": fingerprint(reading)}

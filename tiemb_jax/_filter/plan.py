@@ -8,6 +8,32 @@ from tiemb_jax._models.footprint import Footprint
 MOST_SLOTS = 1 << 20
 GATE = 3.6
 """How many deviations of a prediction a coarse search covers on each side."""
+SPEED_RANGE = 2.8
+"""How many deviations of a newborn's velocity a bank covers on each side."""
+
+
+@dataclass(frozen=True)
+class Bank:
+    """The lattice of the undetected intensity. Its tuples list x first, but `radii` as a frame."""
+
+    places: tuple[int, ...]
+    speeds: tuple[int, ...]
+    window: tuple[int, ...]
+    """The places that hold all of a peak."""
+    radii: tuple[int, ...]
+    """The cells on each side that belong to a peak."""
+    depth: int
+    """About how many frames it can gather evidence over."""
+    dimming: float = 1.0
+    """The signal that it looks for, over the usual one."""
+    folds: bool = False
+    """Whether several velocities give the same signal."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(
+            n for pair in zip(self.speeds[::-1], self.places[::-1], strict=True) for n in pair
+        )
 
 
 @dataclass(frozen=True)
@@ -25,6 +51,8 @@ class Plan:
     """Points along each entry of the footprint, where no matched filter can search for births."""
     coarse: int | None = None
     """Points along each axis of the search around a prediction, where a step outruns a spot."""
+    bank: Bank | None = None
+    """Where one frame is not enough to start a track."""
     reversible: bool = False
     """Whether the loops take the slower form that `jax.grad` can pass through."""
 

@@ -106,6 +106,11 @@ def posterior(solver: Solver, progress: Progress) -> Components:
     return components._replace(existence=progress.existence, trajectory=trajectory, lit=lit)
 
 
+def explained(solver: Solver, progress: Progress) -> Hidden:
+    """What all components add to the frame, with what they have learnt from it."""
+    return solver.exchange(_informed(solver, progress)).totals
+
+
 def _prior(solver: Solver, components: Components) -> Gaussian:
     return jax.vmap(lambda t: marginal(t, solver.entries))(components.trajectory)
 

@@ -62,6 +62,16 @@ class Components(NamedTuple):
     """If the motion switches: the probability of each mode."""
 
 
+class Undetected(NamedTuple):
+    """The intensity of targets that no component follows: see `births/undetected.py`."""
+
+    mass: Array
+    origins: tuple[Array, ...]
+    """For each axis, the first place of each velocity."""
+    owed: Array
+    """[axes, 2]: the variances of place and velocity that are yet to be blurred in."""
+
+
 @register_dataclass
 @dataclass(frozen=True)
 class State:
@@ -71,6 +81,7 @@ class State:
     frame: Array
     next_track: Array
     plan: Plan = static()
+    undetected: Undetected | None = None
 
     @property
     def capacity(self) -> int:
@@ -165,7 +176,19 @@ def empty_components(model: Model, shape: tuple[int, ...]) -> Components:
 def empty_state(model: Model, plan: Plan, capacity: int) -> State:
     """The state before the first frame."""
     zero: Any = np.zeros((), np.int32)
-    return State(empty_components(model, (capacity,)), zero, zero, plan)
+    undetected, dtype = None, model.filter.precision
+    if (bank := plan.bank) is not None:
+        origins = tuple(np.zeros(count, dtype) for count in bank.speeds[::-1])
+        parts: Any = np.zeros(bank.shape, dtype), origins, np.zeros((len(origins), 2), dtype)
+        undetected = Undetected(*parts)
+    return State(empty_components(model, (capacity,)), zero, zero, plan, undetected)
+
+
+def without_bank(state: State) -> State:
+    """The state of a filter that starts tracks from single frames only."""
+    return dataclasses.replace(
+        state, plan=dataclasses.replace(state.plan, bank=None), undetected=None
+    )
 
 
 def grown(model: Model, state: State, capacity: int) -> State:

@@ -1,8 +1,7 @@
 """One frame of the filter, as a pure function of arrays."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import chex
 import jax
@@ -13,7 +12,9 @@ from tiemb_jax._filter.births.admit import admit, fixed_births
 from tiemb_jax._filter.births.lattice import lattice_births
 from tiemb_jax._filter.births.matched import matched_births
 from tiemb_jax._filter.births.pieces import Pieces, Template
-from tiemb_jax._filter.births.undetected import mean_wait, undetected_count
+from tiemb_jax._filter.births.promote import promoted
+from tiemb_jax._filter.births.ratios import likelihood_ratios
+from tiemb_jax._filter.births.undetected import Lattice, predicted, returned, updated
 from tiemb_jax._filter.blinking import predict_lit
 from tiemb_jax._filter.existence import continues, predict_existence, probability
 from tiemb_jax._filter.modes import predict_modes, update_modes
@@ -22,6 +23,7 @@ from tiemb_jax._filter.rounds import (
     Progress,
     Search,
     begin,
+    explained,
     posterior,
     several_rounds,
     single_round,
@@ -38,7 +40,8 @@ from tiemb_jax._models.footprint import in_view
 from tiemb_jax._models.model import Model, pick
 from tiemb_jax._models.newborn import birth_rate, initial_count
 
-_CONFIRMING_ODDS = 19
+# By Ville's inequality, noise reaches these odds at most once for so many expected births.
+_TRACK_ODDS = 19
 
 
 def advance(
@@ -51,7 +54,7 @@ def advance(
     (components, lasting), needed = predict(model, state, gap), jnp.int32(0)
     if model.birth.bernoulli():
         components, _, needed = admit(model, components, fixed_births(model), state.frame)
-    search, confirmation = _initiation(solver, frame, template, state.frame, gap)
+    search = _search(solver, frame, template, state.frame, gap)
     progress = begin(solver, components, needed)
     if search is None and not solver.settings.repeats:
         progress = single_round(solver, progress, frame, components.valid)
@@ -60,7 +63,39 @@ def advance(
     components = posterior(solver, progress)
     if components.modes is not None:
         components = _by_modes(solver, state, progress, components, gap)
-    return _conclude(solver, state, progress, components, lasting, confirmation)
+    if template is not None and state.undetected is not None:
+        state, progress, components = _gathered(
+            solver, state, progress, components, (frame, template), gap
+        )
+    return _conclude(solver, state, progress, components, lasting)
+
+
+def _gathered(
+    solver: Solver,
+    state: State,
+    progress: Progress,
+    components: Components,
+    seen: tuple[Array, Template],
+    gap: Array | None,
+) -> tuple[State, Progress, Components]:
+    """Give the undetected what the components leave of the frame, and add those that now show."""
+    model, plan, (frame, template) = solver.model, solver.plan, seen
+    lattice, totals = Lattice(model, plan), explained(solver, progress)
+    ratios = likelihood_ratios(model, template, totals, frame, lattice.bank.dimming)
+    assert state.undetected is not None
+    undetected = updated(lattice, predicted(lattice, state.undetected, state.frame, gap), ratios)
+    undetected, births = promoted(
+        lattice, Pieces(model, plan), undetected, _least_odds(model), state.capacity
+    )
+    components, _, needed = admit(model, components, births, state.frame)
+    progress = progress._replace(slots_needed=jnp.maximum(progress.slots_needed, needed))
+    return dataclasses.replace(state, undetected=undetected), progress, components
+
+
+def _least_odds(model: Model) -> Array:
+    """At which a component becomes a track. Births from the data are tried in every cell."""
+    threshold = model.filter.report_threshold
+    return threshold / (1 - threshold) * (1 if model.birth.poisson() is None else _TRACK_ODDS)
 
 
 def _by_modes(
@@ -117,29 +152,21 @@ def predict(model: Model, state: State, gap: Array | None) -> tuple[Components, 
     return select(components.valid, predicted, components), lasting
 
 
-def _initiation(
+def _search(
     solver: Solver, frame: Array, template: Template | None, number: Array, gap: Array | None
-) -> tuple[Search | None, Array]:
-    """The search for births, and the existence at which a component first becomes a track.
-
-    Noise alone now and then lifts a birth from the data to even odds, so it needs better ones.
-    Undetected targets raise every birth's odds, the false ones too.
-    """
-    model, plan, threshold = solver.model, solver.plan, solver.settings.report_threshold
+) -> Search | None:
+    """The search for births that this frame alone shows."""
+    model, plan = solver.model, solver.plan
     if (birth := model.birth.poisson()) is None:
-        return None, threshold
-    rate, wait = birth_rate(birth, gap), jnp.ones((), frame.dtype)
-    search: Callable[..., Any] = functools.partial(lattice_births, model, plan)
+        return None
+    # An intensity looks for one brightness, so it needs help only with far brighter targets.
+    if plan.bank is not None and (plan.footprint.gain is None or plan.bank.folds):
+        return None
+    first = jnp.maximum(initial_count(model, birth), birth.rate)
+    expected = jnp.where(number == 0, first, birth_rate(birth, gap))
     if plan.lattice is None and template is not None:
-        wait = mean_wait(
-            model, template, rate, model.motion.survival ** (1 if gap is None else gap)
-        )
-        search = functools.partial(matched_births, Pieces(model, plan), template)
-    expected = undetected_count(initial_count(model, birth), rate, wait, number)
-    odds = _CONFIRMING_ODDS * wait
-    return functools.partial(search, frame, expected), odds * threshold / (
-        1 + (odds - 1) * threshold
-    )
+        return functools.partial(matched_births, Pieces(model, plan), template, frame, expected)
+    return functools.partial(lattice_births, model, plan, frame, expected)
 
 
 def observed(solver: Solver, progress: Progress, states: Array) -> Array:
@@ -157,13 +184,13 @@ def _conclude(
     progress: Progress,
     components: Components,
     lasting: Array,
-    confirmation: Array,
 ) -> tuple[State, Info]:
     """Prune by Γp and Γa (IV-E), number the new tracks, and report."""
     settings, existence = solver.settings, probability(components.existence)
     valid = components.valid & (existence >= settings.prune_threshold)
     kept = valid & continues(components.existence, settings)
-    new = valid & (existence > confirmation) & (components.track < 0)
+    odds = _least_odds(solver.model)
+    new = valid & (existence > odds / (1 + odds)) & (components.track < 0)
     numbers = state.next_track + jnp.cumsum(new, dtype=jnp.int32) - 1
     track = jnp.where(new, numbers, components.track)
     present = kept & (components.existence.alive >= components.existence.best_end)
@@ -188,6 +215,9 @@ def _conclude(
         lit=components.lit,
         modes=components.modes,
     )
+    if (undetected := state.undetected) is not None:
+        lattice = Lattice(solver.model, solver.plan)
+        undetected = returned(lattice, undetected, components, components.valid & ~kept)
     components = components._replace(valid=kept, track=track)
     next_track = state.next_track + new.sum(dtype=jnp.int32)
-    return State(components, state.frame + 1, next_track, state.plan), info
+    return State(components, state.frame + 1, next_track, state.plan, undetected), info

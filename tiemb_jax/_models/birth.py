@@ -1,7 +1,15 @@
 """Where and how often targets appear."""
 
 from tiemb_jax._maths.pytrees import part
-from tiemb_jax._models.fields import FINITE, FRACTION, NOT_NEGATIVE, POSITIVE, Numbers, number
+from tiemb_jax._models.fields import (
+    FINITE,
+    FRACTION,
+    NOT_NEGATIVE,
+    POSITIVE,
+    Numbers,
+    number,
+    static,
+)
 from tiemb_jax._models.protocols import Birth
 
 
@@ -41,6 +49,9 @@ class DataBirth(Birth):
     filter serves the signal, the search tries positions `resolution` apart.
 
     `flashes` is the number in a frame of events that last only for that frame. Settling finds them.
+
+    `depth` is the number of frames over which a target may gather evidence before it is found. By
+    default it is as many as a usual target needs, and 1 turns that search off.
     """
 
     rate: Numbers = number(POSITIVE)
@@ -50,6 +61,7 @@ class DataBirth(Birth):
     variance: Numbers | None = number(POSITIVE, None, ranks=(1,))
     resolution: Numbers | None = number(POSITIVE, None)
     flashes: Numbers | None = number(NOT_NEGATIVE, None)
+    depth: int | None = static(None, least=1)
 
     def poisson(self) -> "DataBirth":
         return self

@@ -3,12 +3,21 @@
 A `gap` is the time since the last frame in periods, or None for exactly one.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
 from tiemb_jax._models.footprint import Footprint, folded, in_view
-from tiemb_jax._models.model import Model, own_entries, own_kinds, pick, position_entries
+from tiemb_jax._models.model import (
+    Model,
+    own_entries,
+    own_kinds,
+    pick,
+    position_entries,
+    velocity_entries,
+)
+from tiemb_jax._models.newborn import spread_newborns
 
 
 def linearised_motion(
@@ -41,6 +50,26 @@ def with_own_entries(
         block_diag(transition, jnp.diag(kept)),
         block_diag(noise, jnp.diag(drift)),
     )
+
+
+def stray_variances(model: Model, shape: tuple[int, ...], gap: Array | None) -> Array:
+    """[axes, 2]: by how much a newborn's position and velocity leave a straight course."""
+    motion, size = model.motion, len(model.motion.state_names)
+    elapsed = jnp.asarray(motion.period * (1 if gap is None else gap))
+
+    def one(state: Array) -> Array:
+        mean, _, noise = motion.linearised(
+            state, 1e-12 * jnp.eye(size, dtype=state.dtype), None if gap is None else elapsed
+        )
+        change, rows = mean - state, []
+        for x, v in zip(position_entries(model), velocity_entries(model), strict=True):
+            drift, turn = (
+                (0, 0) if v is None else (state[v] * elapsed, change[v] ** 2 + noise[v, v])
+            )
+            rows.append(jnp.array([(change[x] - drift) ** 2 + noise[x, x], turn], state.dtype))
+        return jnp.stack(rows)
+
+    return jax.vmap(one)(spread_newborns(model, shape, 16)[:, :size]).mean(axis=0)
 
 
 def survival(

@@ -100,6 +100,12 @@ def position_entries(model: Model) -> tuple[int, ...]:
     return tuple(names.index(axis) for axis in AXES if axis in names)
 
 
+def velocity_entries(model: Model) -> tuple[int | None, ...]:
+    """Where the velocity along each of those axes is, if the state has it."""
+    names = model.state_names
+    return tuple(names.index(f"v{n}") if f"v{n}" in names else None for n in position_names(model))
+
+
 def read_entries(model: Model) -> tuple[int, ...]:
     """The entries of the state that the signal takes, in its order."""
     names = model.state_names

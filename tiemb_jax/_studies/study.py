@@ -17,7 +17,7 @@ from tiemb_jax._studies.simulate import Simulator
 from tiemb_jax._studies.truth import draw_truth
 from tiemb_jax._tracking.assemble import folded_table, online_estimates
 from tiemb_jax._tracking.engine import Chunk, Engine
-from tiemb_jax._tracking.planning import make_plan
+from tiemb_jax._tracking.planning import make_plan, with_bank
 from tiemb_jax._tracking.records import Records
 
 
@@ -39,7 +39,8 @@ class Study:
         # Simulated noise is the model's own, so nothing is measured.
         background = dataclasses.replace(self.model.background, measure_noise=False)
         model = dataclasses.replace(self.model, background=background)
-        engine = Engine(model, make_plan(self.model, simulator.plan.frame_shape))
+        plan = make_plan(self.model, simulator.plan.frame_shape)
+        engine = Engine(model, with_bank(self.model, plan))
         truths: dict[int, Tracks] = {}
 
         def chunks_of(group: Sequence[int]) -> Iterator[Chunk]:

@@ -6,6 +6,7 @@ count. That file is replaced in one step, after the rows have reached the disk.
 
 import contextlib
 import csv
+import dataclasses
 import itertools
 import json
 import os
@@ -27,6 +28,7 @@ from tiemb_jax._tracking.drivers import with_capacity
 from tiemb_jax._tracking.job import Tracking
 from tiemb_jax._tracking.migration import from_format_1
 from tiemb_jax._tracking.records import Records, together
+from tiemb_jax._tracking.timeline import Timeline
 
 FORMAT = 2
 _ROWS_AT_ONCE = 1 << 16
@@ -47,6 +49,9 @@ _ARRAYS = {
     "cross_covariance": "components.trajectory.cross",
     "lit": "components.lit",
     "modes": "components.modes",
+    "undetected": "undetected.mass",
+    "undetected_owed": "undetected.owed",
+    **{f"undetected_origins_{axis}": f"undetected.origins.{axis}" for axis in range(3)},
     "label_valid": "labels.valid",
     "label_track": "labels.track",
     "label_start": "labels.start",
@@ -137,6 +142,7 @@ class Checkpoint:
         extender = job.tables.extender
         header = {"format": FORMAT, "identity": self.identity, "done": job.done, "bytes": sizes}
         header |= {"tracks": {name: writer.count for name, writer in self.writers.items()}}
+        header["bank"] = job.timeline.plan.bank is not None
         header |= {"capacity": job.state.capacity, "passed": extender.passed if extender else 0}
         arrays = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(job.state)}
         for name, parts in job.tables.held().items():
@@ -187,6 +193,18 @@ class Checkpoint:
             path.unlink(missing_ok=True)
         with contextlib.suppress(OSError):
             self.folder.rmdir()
+
+
+def as_saved(timeline: Timeline, folder: PathLike) -> None:
+    """Take the bank from a timeline whose saved job an earlier release began without one."""
+    unreadable = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error
+    with (
+        contextlib.suppress(*unreadable),
+        (Path(folder) / "state.npz").open("rb") as file,
+        np.load(file) as archive,
+    ):
+        if not json.loads(str(archive["header"])).get("bank"):
+            timeline.plan = dataclasses.replace(timeline.plan, bank=None)
 
 
 def _name(path: Any) -> str:

@@ -19,7 +19,7 @@ _MOST_TAIL = 0.002
 
 def filter_tables(timeline: Timeline, wanted: Iterable[str]) -> list[str]:
     """The tables that the filter must write, for those that are wanted."""
-    settle = timeline.model.filter.settle
+    settle = timeline.revised
     return list(dict.fromkeys("tracks" if settle and name == "ends" else name for name in wanted))
 
 
@@ -27,7 +27,7 @@ def closed(job: Tracking, tables: dict[str, Parts]) -> dict[str, Parts]:
     """The tables of a finished job as the user gets them, from those that the filter wrote."""
     timeline = job.timeline
     frames = (timeline.frames or 0) if job.recording.runs is not None else job.done
-    if job.model.filter.settle and "tracks" in tables:
+    if timeline.revised and "tracks" in tables:
         tables = tables | settled_tables(timeline, tables["tracks"], frames)
     if (verdict := _verdict(job, tables.get("tracks"), frames)) is None:
         return tables

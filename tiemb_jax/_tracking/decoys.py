@@ -131,7 +131,7 @@ def _tracked(timeline: Timeline, stretch: Stretch, values: np.ndarray) -> Tracks
             pass
     job.finish()
     table, model = joined(parts), timeline.model
-    if model.filter.settle:
+    if timeline.revised:
         table = timeline.labelled(settled_stretch(timeline, stretch, table))
     assert isinstance(model.geometry, Grid)
     cells = np.clip(np.rint(cells_of(model.geometry, table)), 0, np.array(values.shape[1:]) - 1)

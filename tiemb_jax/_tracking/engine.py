@@ -55,6 +55,8 @@ class Engine:
         runs = _VALUES_PER_CALL[accelerated] // (
             frames_per_chunk(frame_shape) * math.prod(frame_shape)
         )
+        if plan.bank is not None:
+            runs = min(runs, _VALUES_PER_CALL[accelerated] // math.prod(plan.bank.shape))
         runs = 1 if model.filter.uses_particles else min(runs, _RUNS_PER_DEVICE[accelerated])
         if model.background.measure_noise or model.background.register:
             # Runs that share a call share their model, and each of these has its own.

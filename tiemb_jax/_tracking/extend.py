@@ -36,7 +36,8 @@ class Extender:
         (model, plan), birth = timeline.at(0), timeline.at(0)[0].birth.poisson()
         assert birth is not None
         self.first_bonus = math.log(max(initial_count(model, birth) / birth.rate, 1))
-        self.block = min(max(_VALUES_PER_BLOCK // math.prod(plan.frame_shape), 2), _BLOCK)
+        longest = _BLOCK if plan.bank is None else max(_BLOCK, plan.bank.depth // 2)
+        self.block = min(max(_VALUES_PER_BLOCK // math.prod(plan.frame_shape), 2), longest)
         self.frames: dict[int, tuple[np.ndarray, dict[str, np.ndarray]]] = {}
         self.recent: list[Records] = []
         self.passed = 0
@@ -123,9 +124,7 @@ class Extender:
         self, number: int, others: Records, mean: np.ndarray, covariance: np.ndarray
     ) -> list[np.ndarray]:
         (model, plan), count = self.timeline.at(number), len(mean)
-        frame, changes = self.frames[number]
-        model = for_filter(with_values(model, changes))
-        dtype, geometry = model.filter.precision, model.geometry
+        geometry = model.geometry
         plain = plan.footprint.placed_by == "position" and not any(geometry.periodic)
         if plan.windowed and plain and geometry.pitch is not None:
             entries = list(position_entries(model)[: geometry.rank])
@@ -133,18 +132,35 @@ class Extender:
             places = others.mean[:, 0, entries] / reach
             distance, _ = KDTree(mean[:, entries] / reach).query(places, p=np.inf)
             others = others.rows(distance < 1)
-        # Each size is compiled again, so they are few. Empty slots cost the fast solver little.
-        slots = round_capacity(max(count + len(others.at), 8))
-        if plan.solver == "fast":
-            slots = next((size for size in (64, 512, 4096) if size >= slots), slots)
-        spare = slots - count - len(others.at)
-        units = np.broadcast_to(np.eye(mean.shape[1]), (spare, *covariance.shape[1:]))
-        targets = (
-            np.arange(slots) < count,
-            np.concatenate([np.full(count, 0.5), others.alive, np.zeros(spare)], dtype=dtype),
-            np.concatenate([mean, others.mean[:, 0], 0 * units[:, 0]], dtype=dtype),
-            np.concatenate([covariance, others.covariance, units], dtype=dtype),
+        pairs = (
+            (np.full(count, 0.5), others.alive),
+            (mean, others.mean[:, 0]),
+            (covariance, others.covariance),
         )
-        with precision_of(model):
-            results = one_frame_back(model, frame, targets, plan, jax.default_backend())
-        return [np.asarray(result)[:count] for result in results]
+        targets = tuple(map(np.concatenate, pairs))
+        return looked_at(self.timeline, number, self.frames[number], targets, count)
+
+
+def looked_at(
+    timeline: Timeline,
+    number: int,
+    frame: tuple[np.ndarray, dict[str, np.ndarray]],
+    targets: tuple[np.ndarray, ...],
+    count: int,
+) -> list[np.ndarray]:
+    """`look_back` for the first `count` targets, which each have a presence, mean and covariance."""
+    model, plan = timeline.at(number)
+    model, size = for_filter(with_values(model, frame[1])), targets[1].shape[1]
+    # Each size is compiled again, so they are few. Empty slots cost the fast solver little.
+    slots = round_capacity(max(len(targets[0]), 8))
+    if plan.solver == "fast":
+        slots = next((own for own in (64, 512, 4096) if own >= slots), slots)
+    units = np.broadcast_to(np.eye(size), (slots - len(targets[0]), size, size))
+    spare = zip(targets, (0 * units[:, 0, 0], 0 * units[:, 0], units), strict=True)
+    padded = (
+        np.arange(slots) < count,
+        *(np.concatenate(pair, dtype=model.filter.precision) for pair in spare),
+    )
+    with precision_of(model):
+        results = one_frame_back(model, frame[0], padded, plan, jax.default_backend())
+    return [np.asarray(result)[:count] for result in results]

@@ -35,9 +35,10 @@ from tiemb_jax._models.newborn import (
     sensor_box,
     signal_scale,
 )
-from tiemb_jax._models.per_frame import extreme_frames
+from tiemb_jax._models.per_frame import at_frame, extreme_frames
 from tiemb_jax._models.probe import Measured, entry_scales, likely_states, measure, works_on_windows
 from tiemb_jax._models.signal import PointSignal
+from tiemb_jax._tracking.depth import bank_for
 from tiemb_jax._tracking.guards import precision_of
 
 MOST_DENSE_VALUES = 10_000
@@ -71,6 +72,12 @@ def make_plan(
     for message in () if quiet else remarks:
         warnings.warn(message, TrackingWarning, stacklevel=2)
     return dataclasses.replace(plan, footprint=dataclasses.replace(plan.footprint, shared=shared))
+
+
+def with_bank(model: Model, plan: Plan, gaps: np.ndarray | None = None) -> Plan:
+    """The plan with the search over many frames, if the model calls for one."""
+    first = jax.tree.map(np.asarray, at_frame(model, 0))
+    return dataclasses.replace(plan, bank=bank_for(first, plan, gaps))
 
 
 def blind_plan(model: Model, frame_shape: Shape) -> Plan:

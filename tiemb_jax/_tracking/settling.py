@@ -19,18 +19,22 @@ from tiemb_jax._settling.settle import settled
 from tiemb_jax._settling.spots import Footage
 from tiemb_jax._settling.tables import END_ODDS, spots_of, table_of
 from tiemb_jax._tracking.chains import Chains
+from tiemb_jax._tracking.refine import refined
 from tiemb_jax._tracking.spool import Spool
 from tiemb_jax._tracking.stretches import Stretch, stretches_at
 from tiemb_jax._tracking.timeline import Timeline
 
 _SPAN_VALUES, _SPAN_FRAMES = 1 << 23, (12, 384)
 _MARGIN = 3, 24
+_DEEP_VALUES = 1 << 26
 # A row is only predicted if less than this share of its signal was seen.
 _LEAST_OBSERVED = 0.25
 
 
 def settled_stretch(timeline: Timeline, stretch: Stretch, seeds: Tracks) -> Tracks:
     """The tracks of a stretch, from the filter's table of it."""
+    if timeline.refined:
+        return refined(timeline, stretch, seeds)
     model = timeline.model
     population = population_of(model, timeline.plan.sensor_shape)
     spots = spots_of(model, population, seeds, stretch.first)
@@ -80,6 +84,11 @@ def _spans(timeline: Timeline, frames: int) -> list[tuple[range, range]]:
     """The frames that are settled together, and those of them whose rows are kept."""
     length = np.clip(_SPAN_VALUES // math.prod(timeline.plan.frame_shape), *_SPAN_FRAMES)
     margin = int(np.clip(length // 8, *_MARGIN))
+    if timeline.refined and (bank := timeline.plan.bank) is not None:
+        length = max(
+            length, min(2 * bank.depth, _DEEP_VALUES // math.prod(timeline.plan.frame_shape))
+        )
+        margin = max(margin, min(bank.depth, length) // 2)
     edges = np.linspace(0, frames, max(round(frames / length), 1) + 1).astype(int).tolist()
     return [
         (range(max(start - margin, 0), min(stop + margin, frames)), range(start, stop))
@@ -129,12 +138,16 @@ def _matches(timeline: Timeline, old: Tracks, new: Tracks, seam: int) -> np.ndar
 def _finished(timeline: Timeline, table: Tracks) -> dict[str, Tracks]:
     """The user's tables of whole tracks, which begin and end where they were seen."""
     table = in_order(table)
-    seen = ((table["observed"] >= _LEAST_OBSERVED) & (table["dark"] == 0)).astype(float)
+    seen = ((table["observed"] >= _LEAST_OBSERVED) & (table.to_dict().get("dark", 0) == 0)).astype(
+        float
+    )
     chains = Chains(table["track"])
     so_far = chains.running_sum(seen)
     table = table[(so_far > 0) & (so_far - seen < chains.reduce(np.add, seen))]
     chains, columns = Chains(table["track"]), table.to_dict()
     ends = {"probability": chains.normalised(columns.pop(END_ODDS).astype(float))}
     columns["evidence"] = chains.reduce(np.add, table["evidence"]).astype(table["x"].dtype)
+    if not timeline.model.filter.settle and timeline.model.filter.false_share is None:
+        del columns["evidence"]
     ends = {name: table[name] for name in ("track", "frame")} | ends
     return {"tracks": timeline.labelled(Tracks(columns)), "ends": Tracks(ends)}

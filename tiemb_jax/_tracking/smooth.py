@@ -65,10 +65,16 @@ def _measured(model: Model, records: Records, steps: Steps) -> dict[str, np.ndar
         )
         expected[own] = moved[:, entries]
         doubt[own] = (transition @ covariance[other] @ transition.mT + noise)[:, entries, entries]
+    return measured_columns(model, *frame_alone(place, variance, expected, doubt))
+
+
+def frame_alone(
+    place: np.ndarray, variance: np.ndarray, expected: np.ndarray, doubt: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The measurement, and its variance, that turned what was expected into a posterior."""
     with np.errstate(all="ignore"):
         error = np.nan_to_num(variance / np.maximum(1 - variance / doubt, _LEAST_GAIN))
-        place = place + np.nan_to_num((place - expected) * error / doubt)
-    return measured_columns(model, place, error)
+        return place + np.nan_to_num((place - expected) * error / doubt), error
 
 
 def _before_the_end(records: Records) -> np.ndarray:

@@ -24,7 +24,7 @@ from tiemb_jax._tracking.guards import (
     precision_of,
     warn_of_failures,
 )
-from tiemb_jax._tracking.planning import first_capacity, make_plan
+from tiemb_jax._tracking.planning import first_capacity, make_plan, with_bank
 from tiemb_jax._tracking.timeline import check_together
 
 # A window narrower than this many widths of a spot has lost too much of it.
@@ -49,7 +49,7 @@ def init(model: Model | Sequence[Model], frame_shape: tuple[int, ...] | None = N
     shape = first.geometry.shape if frame_shape is None else tuple(frame_shape)
     if shape is None:
         raise InputError("Give the shape of a frame, or set grid.cells.")
-    plan = make_plan(first, shape, shared=len(models) > 1)
+    plan = with_bank(first, make_plan(first, shape, shared=len(models) > 1))
     return first_state(first, plan, first_capacity(first, plan))
 
 
@@ -97,7 +97,7 @@ def _prepared(model: Model, state: State, shape: tuple[int, ...]) -> tuple[Model
             return prepared[0], prepared[1]
     model = _of_this_frame(model, state)
     plan = _plan_for(model, state.plan, shape)
-    if _kinds(state) != _kinds(first_state(model, state.plan, 1)):
+    if _kinds(state) != _kinds(first_state(model, dataclasses.replace(state.plan, bank=None), 1)):
         raise InputError(
             "The model's state, filter.method, filter.lscan or filter.precision is not that which "
             "`init` was given. These cannot change during a run."
@@ -108,7 +108,8 @@ def _prepared(model: Model, state: State, shape: tuple[int, ...]) -> tuple[Model
 
 
 def _kinds(state: Any) -> list[Any]:
-    return [(leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(state)]
+    parts = getattr(state, "components", state)
+    return [(leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(parts)]
 
 
 def _of_this_frame(model: Model, state: State) -> Model:
@@ -130,7 +131,12 @@ def _plan_for(model: Model, first: Plan, shape: tuple[int, ...]) -> Plan:
             "If it is from another sensor, give `init` a list with a model for each."
         )
     if not traced(model):
-        return make_plan(model, shape, shared=shared, quiet=True)
+        plan = make_plan(model, shape, shared=shared, quiet=True)
+        if first.bank is not None and (plan.template is None or model.birth.poisson() is None):
+            raise InputError(
+                "The search of `init` needs birth.rate and a compact signal throughout."
+            )
+        return dataclasses.replace(plan, bank=first.bank)
     if shared:
         raise InputError(
             "Inside jit the models' numbers are unknown, and they size each sensor's windows. "

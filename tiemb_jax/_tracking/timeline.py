@@ -14,15 +14,17 @@ from tiemb_jax._files.tracks import Tracks, in_order
 from tiemb_jax._filter.plan import Plan
 from tiemb_jax._models.birth import DataBirth
 from tiemb_jax._models.geometry import Grid
-from tiemb_jax._models.model import Model
+from tiemb_jax._models.model import Model, resolved
 from tiemb_jax._models.newborn import initial_count
 from tiemb_jax._models.per_frame import at_frame, check_frame_count, with_values
+from tiemb_jax._models.signal import GaussianSpot
+from tiemb_jax._models.table import TabulatedSpot
 from tiemb_jax._scene.coordinates import with_scene_columns
 from tiemb_jax._scene.level import follower_of, levelled
 from tiemb_jax._tracking.assemble import folded_table
 from tiemb_jax._tracking.engine import Chunk, frames_per_chunk
 from tiemb_jax._tracking.frames import chunks_of, followed_chunks, gaps_of
-from tiemb_jax._tracking.planning import make_plan
+from tiemb_jax._tracking.planning import make_plan, with_bank
 from tiemb_jax._tracking.spool import Spool
 
 # Frames less than this many periods apart are of the same moment.
@@ -47,6 +49,7 @@ class Timeline:
             model = dataclasses.replace(model, background=background, filter=settings)
         self.model, self.plan = model, make_plan(model, recording.frame_shape, shared=shared)
         self.gaps = None if shared else gaps_of(model, recording)
+        self.plan = with_bank(model, self.plan, self.gaps)
         self.source, self.recording = recording, levelled(model, recording)
         self.frames, self.chunk_size = recording.frames, frames_per_chunk(recording.frame_shape)
         self.follower = follower_of(model, recording)
@@ -54,6 +57,22 @@ class Timeline:
         """The frames in which every value was missing."""
         self.kept, self._spool = 0, Spool()
         """The first frames, if they will be needed and cannot be read again."""
+
+    @property
+    def refined(self) -> bool:
+        """Whether the tracks are dim, and plain enough to be refined in place of settling."""
+        model = self.model
+        plain = model.signal.blinking is None and not model.motion.mode_names
+        spots = isinstance(model.geometry, Grid) and isinstance(
+            model.signal, GaussianSpot | TabulatedSpot
+        )
+        whole = bool(resolved(model).smooth) and model.filter.keeps_ended
+        return self.plan.bank is not None and plain and spots and whole
+
+    @property
+    def revised(self) -> bool:
+        """Whether the frames are read again, to settle or refine the filter's tracks."""
+        return self.model.filter.settle or self.refined
 
     def identity(self) -> dict[str, str]:
         """A digest of each thing that must not change while a job is stopped."""
@@ -72,9 +91,7 @@ class Timeline:
             chunks = chunks_of(model, self.recording, gaps, runs, start, size)
         else:
             chunks = followed_chunks(model, self.follower, gaps, runs[0], start, size)
-        needed = (
-            math.inf if model.filter.settle else OPENING * (model.filter.false_share is not None)
-        )
+        needed = math.inf if self.revised else OPENING * (model.filter.false_share is not None)
         for chunk in chunks:
             if self.recording.runs is None:
                 values = chunk.frames[0, : chunk.real].reshape(chunk.real, -1)

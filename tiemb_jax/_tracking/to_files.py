@@ -13,7 +13,7 @@ from pathlib import Path
 from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.text import PathLike, is_stream, replacing
 from tiemb_jax._files.tracks import Parts, Tracks, writing
-from tiemb_jax._tracking.checkpoint import Checkpoint
+from tiemb_jax._tracking.checkpoint import Checkpoint, as_saved
 from tiemb_jax._tracking.closing import closed, filter_tables, whole_table
 from tiemb_jax._tracking.job import Tracking
 from tiemb_jax._tracking.timeline import Timeline
@@ -82,6 +82,7 @@ def track_to_files(
 
 def resumable(timeline: Timeline, table: str, folder: PathLike, progress: bool) -> Tracks:
     """One table of a job that is kept in a checkpoint until it is whole."""
+    as_saved(timeline, folder)
     (written,) = filter_tables(timeline, [table])
     checkpoint = Checkpoint(folder, timeline.identity(), [written])
     try:

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from tiemb_jax._errors import InputError, TrackingWarning
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._filter.state import State, empty_state, grown
+from tiemb_jax._filter.state import State, empty_state, grown, without_bank
 from tiemb_jax._maths.pytrees import traced
 from tiemb_jax._models.model import Model, position_names
 from tiemb_jax._models.per_frame import at_frame, check_frame_count
@@ -115,7 +115,7 @@ def _evaluate(
     if truncation is not None:
         check_count("truncation", truncation, 1)
     shape, horizon = run.frames.shape[1:], np.int32(min(truncation or NEVER, NEVER))
-    state = _first_state(model, shape) if state is None else state
+    state = _first_state(model, shape) if state is None else without_bank(state)
     if not traced(state.frame):
         check_frame_count(model, int(state.frame) + len(run.frames), "the run")
     if shape != state.plan.frame_shape:

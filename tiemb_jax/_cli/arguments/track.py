@@ -24,6 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the expected share of false tracks to allow (0.05 with no -c); 1 reports all",
     )
     add(
+        "--depth",
+        type=int,
+        metavar="FRAMES",
+        help="look for targets that take so many frames to show; more is slower, and 1 is off",
+    )
+    add(
         "--sensor",
         metavar="FILE",
         nargs="+",

@@ -32,8 +32,10 @@ def matched_births(
     widths = plan.footprint.width or np.divide(plan.template, 2.5)
     radii = [max(1, round(_APART * width)) for width in widths]
     finite = jnp.where(jnp.isfinite(scores), scores, -jnp.inf)
-    values, cells = _images(model).best_peaks(finite, radii, most)
-    found = values > least_evidence(model, expected * template.share)
+    values, cells = images_of(model).best_peaks(finite, radii, most)
+    least = least_evidence(model, expected * template.share)
+    # What is not plain in one frame is left to the undetected intensity, if there is one.
+    found = values > least - (0 if plan.bank is None else jnp.log(model.filter.prune_threshold))
     count = found.sum(dtype=jnp.int32)
     listed = jnp.arange(len(cells), dtype=jnp.int32) < count
 
@@ -54,7 +56,8 @@ def matched_births(
     return Births(priors, real, count), ~jnp.isfinite(scores.sum())
 
 
-def _images(model: Model) -> Images:
+def images_of(model: Model) -> Images:
+    """Filters for the model's frames."""
     return Images(model.geometry.periodic, functools.partial(batching.apart, model))
 
 
@@ -79,8 +82,8 @@ def _evidence_map(
         return (weight * rise * (error - rise / 2)).astype(frame.dtype)
 
     half, whole, shares = ratio(0.5), ratio(1.0), template.signal / peak
-    linear = _images(model).correlate(4 * half - whole, shares)
-    square = _images(model).correlate(2 * whole - 4 * half, shares**2)
+    linear = images_of(model).correlate(4 * half - whole, shares)
+    square = images_of(model).correlate(2 * whole - 4 * half, shares**2)
     if (gain := pieces.footprint.gain) is None:
         return linear + square, None
     # Integrate over the amplitude's Gaussian prior, and drop fits too faint to survive.

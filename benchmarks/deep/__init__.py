@@ -1,0 +1,1 @@
+"""Targets that no single frame shows, beside the methods that are best for each kind."""
