@@ -44,6 +44,7 @@ from ._models.protocols import Geometry as Geometry
 from ._models.protocols import Motion as Motion
 from ._models.protocols import Noise as Noise
 from ._models.protocols import Signal as Signal
+from ._models.radar import RadarGrid as RadarGrid
 from ._models.settings import Filter as Filter
 from ._models.settings import Metric as Metric
 from ._models.signal import CustomSignal as CustomSignal

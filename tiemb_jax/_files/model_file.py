@@ -17,6 +17,7 @@ from tiemb_jax._files.text import PathLike, check_writable, read_text, replacing
 from tiemb_jax._models.birth import DataBirth, FixedBirth
 from tiemb_jax._models.geometry import Grid, Sensors
 from tiemb_jax._models.model import Model
+from tiemb_jax._models.radar import RadarGrid
 from tiemb_jax._models.validate import checked
 
 FORMAT = 1
@@ -96,7 +97,10 @@ def model_text(model: Model, files: Mapping[str, str] | None = None) -> str:
     """The model as TOML, with `files` named in `per_frame`. Keys at their defaults are left out."""
     checked(model)
     lines = [f"format = {FORMAT}"]
-    for name, kinds in (("geometry", (Grid, Sensors)), ("birth", (DataBirth, FixedBirth))):
+    for name, kinds in (
+        ("geometry", (Grid, RadarGrid, Sensors)),
+        ("birth", (DataBirth, FixedBirth)),
+    ):
         if type(getattr(model, name)) not in kinds:
             raise InputError(f"A model file cannot hold your own {name}, which is code.")
     for section, table in document_from(model).items():

@@ -17,6 +17,7 @@ from tiemb_jax._models.manoeuvres import CoordinatedTurn, Switching
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.motion import Brownian, ConstantVelocity, LinearMotion
 from tiemb_jax._models.noise import GaussianNoise, KNoise, PoissonNoise, RayleighNoise, RiceNoise
+from tiemb_jax._models.radar import AXES_OF, RadarGrid
 from tiemb_jax._models.settings import Filter, Metric
 from tiemb_jax._models.signal import GaussianSpot, LinkShadow, SignalStrength
 from tiemb_jax._models.table import TabulatedSpot
@@ -81,6 +82,12 @@ def model_from(document: Document, changes: Mapping[str, Any]) -> Model:
         _change(document, name, value)
     if "grid" in document and "sensors" in document:
         raise InputError("Give [grid] or [sensors], not both.")
+    motion = document.get("motion", {})
+    if (
+        str(document.get("grid", {}).get("kind")).lower() == "range-doppler"
+        and "names" not in motion
+    ):
+        motion.setdefault("dimensions", 1)
     parts = {name: _part(name, document.get(name, {})) for name in ("birth", *KINDS)}
     parts |= {name: _part(name, document[name]) for name in _PLAIN if name in document}
     parts["per_frame"] = _part("per_frame", document.get("per_frame", {}))
@@ -173,7 +180,7 @@ def _all_keys(section: str) -> list[str]:
     if section == "birth":
         return [*_keys(DataBirth), "components"]
     if section in _PLAIN:
-        return _keys(_PLAIN[section])
+        return _keys(RadarGrid if section == "grid" else _PLAIN[section])
     selector, kinds = KINDS[section]
     keys = {key: None for kind in kinds.values() for key in _keys(kind) if key not in _CODE_ONLY}
     return [selector, *keys]
@@ -191,7 +198,7 @@ def _table(section: str, part: Any) -> Document:
         value = getattr(part, field.name)
         if field.name == "components" and isinstance(part, FixedBirth):
             table[field.name] = [_table("component", component) for component in value]
-        elif value is not field.default:
+        elif value is not field.default or (section, field.name) == ("grid", "kind"):
             table[field.name] = value
     return table
 
@@ -208,6 +215,8 @@ def _part(section: str, table: Document, original: Model | None = None) -> Any:
         return _build(section, type(own), table)
     if section == "birth":
         return _birth(table)
+    if section == "grid":
+        return _grid(table)
     if section in _PLAIN:
         return _build(section, _PLAIN[section], table)
     selector, kinds = KINDS[section]
@@ -224,6 +233,16 @@ def _part(section: str, table: Document, original: Model | None = None) -> Any:
                 f'{section}.{key} has no meaning with {selector} = "{name}". Remove it.'
             )
     return _build(section, kinds[name], table)
+
+
+def _grid(table: Document) -> Grid:
+    kind = str(table.get("kind", "cartesian")).lower()
+    check_choice("grid.kind", kind, ("cartesian", *AXES_OF))
+    if kind != "cartesian":
+        return _build("grid", RadarGrid, table)
+    for key in set(table) & set(_keys(RadarGrid)) - {"kind", *_keys(Grid)}:
+        raise InputError(f'grid.{key} needs a radar\'s grid.kind, such as "polar".')
+    return _build("grid", Grid, {key: value for key, value in table.items() if key != "kind"})
 
 
 def _birth(table: Document) -> Any:

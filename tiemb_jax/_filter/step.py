@@ -194,6 +194,10 @@ def _conclude(
     numbers = state.next_track + jnp.cumsum(new, dtype=jnp.int32) - 1
     track = jnp.where(new, numbers, components.track)
     present = kept & (components.existence.alive >= components.existence.best_end)
+    if state.undetected is not None:
+        # A dim target that has gone is slow to show it, so staying in needs odds of its own.
+        alive = jnp.exp(components.existence.alive)
+        present &= alive > (1 - alive) * odds * _TRACK_ODDS**-0.5
     info = Info(
         frame=state.frame,
         valid=valid,

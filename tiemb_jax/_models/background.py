@@ -36,3 +36,5 @@ class Background:
     measure_noise: bool = choice(False, True)
     usual_sigma: Numbers | None = number(POSITIVE, None)
     whitening: Numbers | None = number(FINITE, None, ranks=(1, 2, 3))
+    compress: bool = choice(False, True)
+    decibel: Numbers | None = number(POSITIVE, None)

@@ -18,6 +18,8 @@ from tiemb_jax._errors import InputError
 from tiemb_jax._maths.pytrees import traced
 from tiemb_jax._models.model import Hidden, Model, pick, position_entries, read_entries
 from tiemb_jax._models.protocols import Coordinates, block_indices
+from tiemb_jax._models.radar import cell_sizes
+from tiemb_jax._models.signal import PointSignal
 
 _FAR = -1e6
 
@@ -45,10 +47,13 @@ class Footprint:
 
 def plain_footprint(model: Model, shape: tuple[int, ...]) -> Footprint:
     """The footprint that the signal itself claims."""
-    entries = tuple(sorted({*read_entries(model), *position_entries(model)}))
+    measured = map(model.state_names.index, model.geometry.measured)
+    entries = tuple(sorted({*read_entries(model), *position_entries(model), *measured}))
     footprint = Footprint(shape, entries, None)
     if not model.geometry.gridded:
         return footprint
+    if model.geometry.measured:
+        return Footprint(shape, entries, "centre")
     state = jax.ShapeDtypeStruct((len(read_entries(model)),), model.filter.precision)
     if jax.eval_shape(lambda signal, x: signal.centre_of(x), model.signal, state) is not None:
         return Footprint(shape, entries, "centre")
@@ -69,8 +74,16 @@ def by_centroid(model: Model, footprint: Footprint) -> Footprint:
 def _read(model: Model, footprint: Footprint, values: Array) -> Array:
     """The state as the signal takes it, with 0 for the entries that make no difference."""
     entries, size = footprint.entries, len(footprint.entries)
+    if model.geometry.measured and isinstance(model.signal, PointSignal):
+        own = values[size - len(model.signal.own_entries()) :]
+        return jnp.concatenate([_measured(model, footprint, values), own])
     places = tuple(entries.index(e) if e in entries else size for e in read_entries(model))
     return pick(jnp.pad(values, (0, 1)) if size in places else values, places)
+
+
+def _measured(model: Model, footprint: Footprint, values: Array) -> Array:
+    state = {model.state_names[entry]: values[i] for i, entry in enumerate(footprint.entries)}
+    return jnp.stack(model.geometry.measure(state, footprint.shape)).astype(values.dtype)
 
 
 def position_of(model: Model, footprint: Footprint, values: Array) -> Array:
@@ -132,7 +145,12 @@ def place_of(model: Model, footprint: Footprint, values: Array) -> Array:
         return jnp.where(seen, moments / jnp.where(seen, sums[0].sum(), 1), _FAR)
     point = position_of(model, footprint, values)
     if footprint.placed_by == "centre":
-        point = jnp.asarray(model.signal.centre_of(_read(model, footprint, values)), values.dtype)
+        centre = model.signal.centre_of(_read(model, footprint, values))
+        point = (
+            _measured(model, footprint, values)
+            if centre is None
+            else jnp.asarray(centre, values.dtype)
+        )
     return point if footprint.placed_by is None else model.geometry.cell(point).astype(point.dtype)
 
 
@@ -154,7 +172,7 @@ def width_of(model: Model, footprint: Footprint) -> Array:
     """The signal's width in cells along each axis: that of a Gaussian spot which is as compact."""
     if footprint.width is not None:
         return jnp.asarray(footprint.width, model.filter.precision)
-    spot, pitch = model.signal.gaussian(), model.geometry.pitch
+    spot, pitch = model.signal.gaussian(), cell_sizes(model.geometry)
     assert spot is not None and pitch is not None
     return (spot[1] / abs(pitch))[::-1]
 

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from tiemb_jax._maths.pytrees import traced
 from tiemb_jax._models.birth import DataBirth
 from tiemb_jax._models.model import Model, own_entries, position_entries
+from tiemb_jax._models.radar import RadarGrid
 
 Shape = tuple[int, ...]
 
@@ -51,6 +52,8 @@ def newborn_moments(model: Model, shape: Shape) -> tuple[Array, Array]:
         return listed.mean[0], jnp.diag(listed.covariance[0])
     dtype, size = own.mean.dtype, len(model.motion.state_names)
     speed = birth.speed
+    if speed is None and isinstance(model.geometry, RadarGrid):
+        speed = model.geometry.usual_speed(shape)
     if speed is None:
         speed = signal_scale(model, shape) / (2 * model.motion.period)
     mean = jnp.zeros(size, dtype) if birth.mean is None else jnp.asarray(birth.mean, dtype)
@@ -79,6 +82,8 @@ def spread_newborns(model: Model, shape: Shape, count: int) -> Array:
 def signal_scale(model: Model, shape: Shape) -> Array:
     """The distance over which a target's signal changes, or else that between sensors."""
     scale, birth = model.signal.length_scale(model.geometry), model.birth.poisson()
+    if isinstance(grid := model.geometry, RadarGrid) and (spot := model.signal.gaussian()):
+        return jnp.broadcast_to(spot[1], (grid.rank,))[grid.axes.index("range")]
     if scale is not None:
         return scale
     if birth is not None and birth.resolution is not None:

@@ -28,6 +28,7 @@ from tiemb_jax._models.footprint import (
 from tiemb_jax._models.model import Model, pick, position_entries, read_entries
 from tiemb_jax._models.newborn import birth_box, listed_births, newborn_moments, spread_newborns
 from tiemb_jax._models.protocols import block_indices
+from tiemb_jax._models.radar import cell_sizes
 
 _STATES = 64
 _VALUES_AT_ONCE = 1 << 20
@@ -72,7 +73,7 @@ def unmeasured(footprint: Footprint) -> Measured:
 def measure(model: Model, shape: tuple[int, ...]) -> Measured:
     """The signal of a model whose numbers are known, on cells of the given shape."""
     footprint = plain_footprint(model, shape)
-    spot, pitch = model.signal.gaussian(), model.geometry.pitch
+    spot, pitch = model.signal.gaussian(), cell_sizes(model.geometry)
     own = model.signal.own_entries()
     if spot is not None and pitch is not None:
         gain = model.state_names.index("amplitude") if "amplitude" in own else None
@@ -159,11 +160,12 @@ def _sampled(model: Model, footprint: Footprint, states: np.ndarray) -> _Samples
 def _narrowed(model: Model, footprint: Footprint, states: np.ndarray) -> Footprint:
     """The footprint without the entries that make no difference, and with any that is a gain."""
     positions, gain = position_entries(model), None
-    entries = [entry for entry in footprint.entries if entry in positions]
+    needed = {*positions, *map(model.state_names.index, model.geometry.measured)}
+    entries = [entry for entry in footprint.entries if entry in needed]
     if len(entries) == len(footprint.entries):
         return footprint
     brightest = np.argsort(-np.nan_to_num(_sampled(model, footprint, states).peak))[:8]
-    for entry in sorted(set(footprint.entries) - set(positions)):
+    for entry in sorted(set(footprint.entries) - needed):
         trials, values = np.tile(states[brightest], (5, 1, 1)), states[brightest, entry]
         # NaN shows any arithmetic with the entry, and the far values show a comparison.
         far = 1e3 * (1 + np.abs(values))
@@ -273,7 +275,7 @@ def _brightest(model: Model, footprint: Footprint, peak: float) -> float:
 
 def _within_support(model: Model, footprint: Footprint, reach: np.ndarray) -> np.ndarray:
     """A stated support is a limit. It is also the reach if the state can change the shape."""
-    support, pitch = model.signal.support(), model.geometry.pitch
+    support, pitch = model.signal.support(), cell_sizes(model.geometry)
     if support is None or pitch is None:
         return reach
     stated = (np.asarray(support) / np.abs(pitch))[::-1]

@@ -34,6 +34,13 @@ class Geometry(ABC):
     gridded: bool = True
     """Whether cells with neighbouring indices are neighbours in space. Windows need that."""
 
+    measured: tuple[str, ...] = ()
+    """The entries of the state that `measure` takes, if coordinates are not positions."""
+
+    def measure(self, state: dict[str, Any], shape: tuple[int, ...] | None) -> Coordinates:
+        """With `measured`: the coordinates of a target, in a frame of some shape."""
+        raise NotImplementedError
+
     @property
     @abstractmethod
     def rank(self) -> int:

@@ -1,6 +1,7 @@
 """The first layer of the measurement model: what one target adds to each sensor, h(x)."""
 
 import functools
+import math
 import operator
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
@@ -29,6 +30,8 @@ from tiemb_jax._models.protocols import AXES, Coordinates, Entry, Geometry, Sign
 
 # No target is narrower than this share of the usual width.
 _NARROWEST = 0.4
+# Of an amplitude whose power has a mean of 1, and 2 or 4 degrees of freedom.
+_SWERLING_MEANS = {1: math.gamma(1.5), 3: math.gamma(2.5) / math.sqrt(2)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +45,8 @@ class PointSignal(Signal):
     "log", the spread and the drift over `amplitude` are those of the logarithm.
 
     `flicker` is the share by which a target's amplitude differs from frame to frame. `blinking`
-    holds the chance that it goes dark in a frame, and the chance that it comes back.
+    holds the chance that it goes dark in a frame, and the chance that it comes back. With
+    `swerling` 1 or 3, its amplitude is drawn anew in each frame, with `amplitude` as the RMS.
     """
 
     amplitude: Numbers = number(POSITIVE)
@@ -53,6 +57,7 @@ class PointSignal(Signal):
     amplitude_scale: str = choice("linear", "log")
     flicker: Numbers | None = number(NOT_NEGATIVE, None)
     blinking: Numbers | None = number(FRACTION, None, ranks=(1,))
+    swerling: int = static(0, choices=(0, 1, 3))
 
     @property
     def sign(self) -> int:
@@ -69,13 +74,22 @@ class PointSignal(Signal):
         """The signal at sensors that lie at `offsets` from the target."""
 
     def own_entries(self) -> dict[str, Entry]:
-        if self.amplitude_spread is None and self.flicker is None and self.sign:
+        flicker = self.flicker
+        if self.swerling:
+            mean = _SWERLING_MEANS[self.swerling]
+            flicker = math.sqrt(1 - mean**2)
+            if self.amplitude_spread is None:
+                spread = flicker * self.amplitude
+                return {
+                    "amplitude": Entry(mean * self.amplitude, spread, 9 * spread, kind="steady")
+                }
+        if self.amplitude_spread is None and flicker is None and self.sign:
             return {}
         spread, drift = self.amplitude_spread, self.amplitude_drift
         spread = 0.1 * self.amplitude if spread is None else spread
-        if self.flicker is not None:
+        if flicker is not None:
             # The filter takes it for a walk, whose steps are the differences of two frames.
-            own = (self.flicker * self.amplitude) ** 2
+            own = (flicker * self.amplitude) ** 2
             spread, drift = (spread**2 + own) ** 0.5, (drift**2 + 2 * own) ** 0.5
         kind = "scale" if self.amplitude_scale == "log" else "walk"
         least, kind = self.amplitude_floor * self.amplitude, kind if self.sign else "signed scale"

@@ -25,16 +25,24 @@ def with_usable_scene(model: Model) -> Model:
     spots = isinstance(grid, Grid) and isinstance(model.signal, GaussianSpot | TabulatedSpot)
     follow = background.follow and spots and background.method in ("auto", "static")
     follow = follow and background.growth is None
+    compress = (
+        background.compress
+        and spots
+        and background.method == "none"
+        and isinstance(noise, GaussianNoise)
+    )
     if isinstance(noise, RiceNoise | RayleighNoise | KNoise):
         measurable = spots and background.method == "none"
     else:
         additive = isinstance(noise, GaussianNoise) or getattr(noise, "subtracted", False)
         measurable = follow and additive
+    register = follow and background.register and not grid.measured
     background = dataclasses.replace(
         background,
         follow=follow,
-        register=follow and background.register,
-        carried=follow and background.register and background.carried,
+        register=register,
+        carried=register and background.carried,
+        compress=compress,
         measure_noise=measurable and background.measure_noise,
     )
     settings = model.filter

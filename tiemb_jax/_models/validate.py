@@ -16,9 +16,11 @@ from tiemb_jax._models.geometry import Grid, Sensors
 from tiemb_jax._models.manoeuvres import Switching
 from tiemb_jax._models.model import Model, as_arrays, position_entries, read_entries
 from tiemb_jax._models.motion import Brownian, ConstantVelocity, LinearMotion
+from tiemb_jax._models.noise import RayleighNoise
 from tiemb_jax._models.per_frame import extreme_frames, path_of
 from tiemb_jax._models.profile import HALO_RADII, correlations
 from tiemb_jax._models.protocols import AXES, Birth, Geometry, Motion, Noise, Signal
+from tiemb_jax._models.radar import RadarGrid, cell_sizes
 from tiemb_jax._models.settings import Filter, Metric
 from tiemb_jax._models.signal import GaussianSpot, LinkShadow, PointSignal
 from tiemb_jax._models.table import TabulatedSpot
@@ -90,9 +92,13 @@ def _with_rank(model: Model) -> Geometry:
     if len(set(given.values())) > 1 or max(given.values(), default=0) > 3:
         found = ", ".join(f"grid.{name} has {size}" for name, size in given.items())
         raise InputError(f"A grid's keys need one entry for each of its 1 to 3 axes, but {found}.")
-    rank = next(iter(given.values()), None) or _natural_rank(model)
+    rank = next(iter(given.values()), None)
+    if isinstance(grid, RadarGrid) and (rank := rank or len(grid.axes)) != len(grid.axes):
+        raise InputError(f'The keys of a "{grid.kind}" grid list {", ".join(grid.axes)}.')
+    rank = rank or _natural_rank(model)
     changes: Any = {name: (defaults[name],) * rank for name in left if rank != 2}
-    return dataclasses.replace(grid, **changes)
+    grid = dataclasses.replace(grid, **changes)
+    return grid.fitted(grid.shape) if isinstance(grid, RadarGrid) else grid
 
 
 def _is_default(value: Any, entry: float) -> bool:
@@ -191,8 +197,23 @@ def _check_geometry(model: Model) -> None:
     if isinstance(geometry, Grid):
         if not traced(geometry.spacing) and not np.all(geometry.spacing):
             raise InputError("grid.spacing cannot be 0.")
+        if isinstance(geometry, RadarGrid):
+            _check_radar(model, geometry)
     elif model.background.method == "auto" and not geometry.gridded:
         raise InputError('background.method = "auto" smooths an image, so it needs a grid.')
+
+
+def _check_radar(model: Model, grid: RadarGrid) -> None:
+    if len(position_entries(model)) != grid.dimensions:
+        raise InputError(f'A "{grid.kind}" grid needs motion.dimensions = {grid.dimensions}.')
+    if set(grid.measured) - set(model.state_names):
+        raise InputError(
+            f'A "{grid.kind}" grid measures velocity, so the motion needs one. Set motion.model = '
+            '"constant-velocity".'
+        )
+    for name in ("origin", "velocity"):
+        if len(getattr(grid, name)) not in (2, grid.dimensions):
+            _check_shape(f"grid.{name}", getattr(grid, name), (grid.dimensions,), "x, and any y")
 
 
 def _check_signal(model: Model) -> None:
@@ -201,6 +222,9 @@ def _check_signal(model: Model) -> None:
         return
     axes = len(position_entries(model))
     sensor_axes = coordinate_count(geometry)
+    axes = sensor_axes if geometry.measured else axes
+    if signal.swerling and isinstance(model.noise, RayleighNoise):
+        raise InputError('"rayleigh" noise fluctuates already. With signal.swerling, use "rice".')
     if isinstance(signal, LinkShadow):
         if geometry.gridded or sensor_axes != 2 * axes:
             raise InputError(
@@ -234,7 +258,7 @@ def coordinate_count(geometry: Geometry) -> int:
 
 
 def _check_table(signal: TabulatedSpot, geometry: Geometry, axes: int) -> None:
-    table, spacing, pitch = signal.table, signal.spacing, geometry.pitch
+    table, spacing, pitch = signal.table, signal.spacing, cell_sizes(geometry)
     if table.ndim != axes:
         raise InputError(f"signal.table has {table.ndim} axes, but the motion has {axes}.")
     _check_each_axis("signal.spacing", spacing, axes)

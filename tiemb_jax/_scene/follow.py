@@ -10,7 +10,7 @@ import numpy as np
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._models.background import Background
 from tiemb_jax._scene.images import each, sampled
-from tiemb_jax._scene.magnitudes import magnitude_scale
+from tiemb_jax._scene.magnitudes import COMPRESSED, compressed, magnitude_scale
 from tiemb_jax._scene.registration import Poses, composed, detail_of, inverse, registered
 from tiemb_jax._scene.separate import Aim, Separation
 
@@ -140,6 +140,9 @@ class Follower:
     def _separated(
         self, first: int, frames: np.ndarray, variance: np.ndarray | None, poses: _Registered
     ) -> Span:
+        if self.background.compress:
+            frames = compressed(frames, self.background.decibel)
+            return Span(first, frames, np.full_like(frames, COMPRESSED), poses.overall, None)
         if not self.background.follow:
             return Span(first, frames, magnitude_scale(frames, self.clutter), poses.overall, None)
         if self.background.measure_noise:

@@ -13,6 +13,7 @@ from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.noise import KNoise, PoissonNoise
 from tiemb_jax._models.per_frame import for_frames
+from tiemb_jax._models.radar import cell_sizes
 from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._models.table import TabulatedSpot
 from tiemb_jax._scene.background import without_background
@@ -60,7 +61,7 @@ def levelled(model: Model, recording: Recording) -> Recording:
 
 def _size(model: Model) -> int:
     spots = isinstance(model.signal, GaussianSpot | TabulatedSpot)
-    if model.background.size is None and spots and model.geometry.pitch is not None:
+    if model.background.size is None and spots and cell_sizes(model.geometry) is not None:
         return background_size(width_in_cells(model))
     return model.background.size or 31
 
@@ -68,7 +69,7 @@ def _size(model: Model) -> int:
 def follower_of(model: Model, recording: Recording) -> Follower | None:
     """What follows the scene or measures the noise, if the model asks for either."""
     background = model.background
-    if not (background.follow or background.measure_noise):
+    if not (background.follow or background.measure_noise or background.compress):
         return None
     noise: Any = model.noise
     usual = float(np.median(getattr(noise, "sigma", getattr(noise, "read_noise", 0))))
@@ -107,7 +108,7 @@ def width_in_cells(model: Model) -> float:
     """The greatest width of a point signal on an evenly spaced grid."""
     spot, geometry = model.signal.gaussian(), model.geometry
     width = model.signal.length_scale(geometry) if spot is None else spot[1]
-    return float(np.max(np.asarray(width) / np.abs(np.asarray(geometry.pitch))))
+    return float(np.max(np.asarray(width) / np.abs(np.asarray(cell_sizes(geometry)))))
 
 
 def background_size(width: float) -> int:

@@ -7,6 +7,12 @@ from scipy import ndimage, optimize, special
 
 from tiemb_jax._scene.images import block_sums, each, enlarged, quantiles, sampled, shrunk, space_of
 
+COMPRESSED = 1.82
+# A cell's clutter is judged by this quantile over time, so a target may linger for a while.
+_QUIET = 0.3
+# In its own errors: a difference that is taken in full.
+_PLAIN = 3.2
+
 
 def magnitude_scale(frames: np.ndarray, shape: float | None) -> np.ndarray:
     """The sigma in each cell of magnitudes of complex noise, or of K clutter of some `shape`."""
@@ -22,8 +28,45 @@ def magnitude_scale(frames: np.ndarray, shape: float | None) -> np.ndarray:
     coarse = ndimage.median_filter(coarse, 7, mode="nearest", axes=space_of(frames))
     error = 1.5 / math.sqrt(len(frames) * (7 * step) ** (frames.ndim - 1))
     places = shrunk(np.exp(enlarged(coarse, step, frames.shape[1:])), error)
+    places = places * _clutter_map(values / each(gains, frames) / places)
     gains = shrunk(quantiles(sampled(values / places), [0.5])[0], 1 / math.sqrt(frames[0].size))
     return (places * each(gains, frames) / _median_magnitude(shape)).astype(np.float32)
+
+
+def _clutter_map(values: np.ndarray) -> np.ndarray:
+    """The factor by which lines and cells plainly differ from the rest, in most frames."""
+    logs = np.log(quantiles(values.reshape(len(values), -1).T, [_QUIET]).reshape(values.shape[1:]))
+    logs, found = np.nan_to_num(logs - np.nanmedian(logs)), np.zeros(values.shape[1:])
+    deviation = max(
+        0.92 / math.sqrt(len(values)), 1.48 * float(np.median(np.abs(np.diff(logs)))) / 2**0.5
+    )
+    for axis in (*(range(logs.ndim) if logs.ndim > 1 else ()), None):
+        own, error = logs - found, deviation
+        if axis is not None:
+            own, error = (
+                np.median(own, axis, keepdims=True),
+                1.25 * error / math.sqrt(logs.shape[axis]),
+            )
+        found = found + own * np.clip(np.abs(own) / (_PLAIN * error) * 2 - 1.5, 0, 1)
+    return np.exp(found)[None]
+
+
+def compressed(frames: np.ndarray, decibel: float | None) -> np.ndarray:
+    """The decibels of noise and signal over the clutter map, less their mean where there is none.
+
+    That is close to Gaussian, of the deviation `COMPRESSED`. `decibel` is the step of the values for
+    one decibel, if they are logarithms already.
+    """
+    if decibel is not None:
+        frames = from_decibels(frames, decibel)
+    power = np.square(frames / magnitude_scale(frames, None)) / 2
+    return (10 * np.log10(1 + power) - 2.59).astype(np.float32)
+
+
+def from_decibels(frames: np.ndarray, decibel: float) -> np.ndarray:
+    """Magnitudes, in some unit."""
+    middle = np.median(np.nan_to_num(quantiles(sampled(frames), [0.5])))
+    return 10 ** np.clip((frames - middle) / (20 * float(decibel)), -15, 15)
 
 
 def _median_magnitude(shape: float | None) -> float:

@@ -1,4 +1,4 @@
-"""A filter that makes correlated noise and clutter white."""
+"""A filter that weighs down the frequencies that correlated noise and clutter fill."""
 
 import functools
 
@@ -62,6 +62,8 @@ def whitening_for(frames: np.ndarray, quiet: np.ndarray, width: float) -> np.nda
         gain = spectrum(kernel) / np.sqrt(np.maximum(power, 1e-3 * power.max()))
         gain = np.minimum(gain / np.average(gain, weights=spot), _MOST_GAIN)
         kernel = fft.irfftn(gain, sizes)[lags] * np.sqrt(taper)
+    # The best search weighs the frames by the inverse of the power, and not of its root.
+    kernel = fft.irfftn(np.maximum(gain, 0) ** 2, sizes)[lags] * np.sqrt(taper)
     return np.round(kernel / np.average(spectrum(kernel), weights=spot), 4)
 
 

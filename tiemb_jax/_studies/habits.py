@@ -6,6 +6,12 @@ from tiemb_jax._models.model import Model
 from tiemb_jax._tracking.guards import precision_of
 
 
+def fluctuations(swerling: int, count: int, random: np.random.Generator) -> np.ndarray:
+    """Factors with an RMS of 1 on the amplitudes of Swerling's case 1 or 3."""
+    halves = (swerling + 1) // 2
+    return np.sqrt(random.gamma(halves, 1 / halves, count))
+
+
 class Habits:
     """The mode of each living target, and whether it is lit. A plain model draws no numbers."""
 

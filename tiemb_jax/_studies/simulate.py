@@ -22,6 +22,7 @@ from tiemb_jax._models.per_frame import at_frame, check_frame_count, for_frames
 from tiemb_jax._models.signal import PointSignal
 from tiemb_jax._models.validate import checked
 from tiemb_jax._scene.level import constant_level
+from tiemb_jax._studies.habits import fluctuations
 from tiemb_jax._tracking.assemble import ragged
 from tiemb_jax._tracking.drivers import across, map_runs
 from tiemb_jax._tracking.engine import Chunk, frames_per_chunk
@@ -89,6 +90,7 @@ class Simulator:
             signal = dataclasses.replace(model.signal, amplitude_spread=model.signal.amplitude)
             model = dataclasses.replace(model, signal=signal)
             plan = drawing_plan(model, plan.sensor_shape)
+        truths = [self._fluctuating(*pair) for pair in zip(truths, runs, strict=True)]
         rows = {id(truth): _observed(model, plan, truth) for truth in dict.fromkeys(truths)}
         most = max(int(place.max(initial=0)) + 1 for _, place, _ in rows.values())
         devices = devices or tuple(jax.local_devices()[:1])
@@ -108,6 +110,20 @@ class Simulator:
                     for_frames(model, numbers), (self.seed, numbers), by_run, plan, devices
                 )
             yield Chunk(frames, min(size, steps - start), start)
+
+    def _fluctuating(self, truth: Tracks, run: int) -> Tracks:
+        """The truth with amplitudes, if the model draws them for each frame and it has none."""
+        signal = self.model.signal
+        if (
+            not (isinstance(signal, PointSignal) and signal.swerling)
+            or "amplitude" in truth.columns
+        ):
+            return truth
+        truth = truth[np.lexsort((truth["track"], truth["frame"]))]
+        factors = fluctuations(
+            signal.swerling, len(truth), np.random.default_rng([*self.seed, run])
+        )
+        return Tracks(truth.to_dict() | {"amplitude": signal.amplitude * factors})
 
 
 def _observed(model: Model, plan: Plan, truth: Tracks) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

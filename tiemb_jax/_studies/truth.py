@@ -19,7 +19,7 @@ from tiemb_jax._models.newborn import birth_box, initial_count, newborn_moments,
 from tiemb_jax._models.per_frame import at_frame, check_frame_count
 from tiemb_jax._models.protocols import Birth
 from tiemb_jax._models.validate import checked
-from tiemb_jax._studies.habits import Habits
+from tiemb_jax._studies.habits import Habits, fluctuations
 from tiemb_jax._tracking.assemble import folded_table, state_columns
 from tiemb_jax._tracking.engine import padded_to
 from tiemb_jax._tracking.guards import check_count, precision_of, sensors_of
@@ -43,6 +43,8 @@ def draw_truth(model: Model, steps: int, *, seed: int = 0, run: int = 0) -> Trac
         spread = signal.amplitude_spread or 1e-6 * flicker
         signal = dataclasses.replace(signal, flicker=None, amplitude_spread=spread)
         model = dataclasses.replace(model, signal=signal)
+    if swerling := getattr(signal, "swerling", 0):
+        model = dataclasses.replace(model, signal=dataclasses.replace(signal, swerling=0))
     motion, footprint = Steps(model, None), drawing_plan(model, shape).footprint
     model = at_frame(model, 0)
     with precision_of(model):
@@ -73,6 +75,10 @@ def draw_truth(model: Model, steps: int, *, seed: int = 0, run: int = 0) -> Trac
     columns |= {name: np.concatenate([own[name] for own in marks]) for name in marks[0]}
     if flicker is not None:
         columns["amplitude"] = columns["amplitude"] * random.lognormal(0, flicker, len(track))
+    if swerling:
+        columns["amplitude"] = columns.get("amplitude", signal.amplitude) * fluctuations(
+            swerling, len(track), random
+        )
     truth = Tracks({"track": track, "frame": frame} | columns)
     return folded_table(model, footprint, in_order(truth[frame < death[track]]))
 

@@ -47,7 +47,7 @@ def track_of(states: Tracks) -> np.ndarray:
 def unwrapped(places: np.ndarray, model: Model | None) -> np.ndarray:
     """Successive places, with no jumps along axes that wrap."""
     grid = None if model is None else model.geometry
-    if isinstance(grid, Grid) and grid.cells is not None:
+    if isinstance(grid, Grid) and not grid.measured and grid.cells is not None:
         places, lengths = places.copy(), np.abs(grid.spacing * np.array(grid.cells))
         for axis in np.flatnonzero(grid.periodic):
             places[:, axis] = np.unwrap(places[:, axis], period=lengths[axis])

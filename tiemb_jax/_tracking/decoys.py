@@ -9,10 +9,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from tiemb_jax._files.tracks import Tracks, joined
-from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.noise import GaussianNoise
 from tiemb_jax._models.per_frame import for_frames
-from tiemb_jax._scene.coordinates import cells_of
+from tiemb_jax._scene.coordinates import cells_of, grid_of
 from tiemb_jax._scene.images import matched
 from tiemb_jax._scene.level import frame_changes, width_in_cells
 from tiemb_jax._tracking.engine import Chunk, padded_to
@@ -40,8 +39,7 @@ def places_for_decoys(timeline: Timeline, frames: int) -> list[range]:
 
 def near_tracks(timeline: Timeline, stretch: Stretch, tracks: Tracks) -> np.ndarray:
     """The values of a stretch that a table's targets may have a part in."""
-    grid, shape = timeline.model.geometry, stretch.frames.shape
-    assert isinstance(grid, Grid)
+    grid, shape = grid_of(timeline.model, tracks["frame"]), stretch.frames.shape
     near, reach = np.zeros(shape, bool), math.ceil(3 * width_in_cells(timeline.model))
     offsets = np.argwhere(np.ones((2 * reach + 1,) * grid.rank)) - reach
     cells, numbers = np.rint(cells_of(grid, tracks)).astype(int), tracks["frame"] - stretch.first
@@ -133,8 +131,9 @@ def _tracked(timeline: Timeline, stretch: Stretch, values: np.ndarray) -> Tracks
     table, model = joined(parts), timeline.model
     if timeline.revised:
         table = timeline.labelled(settled_stretch(timeline, stretch, table))
-    assert isinstance(model.geometry, Grid)
-    cells = np.clip(np.rint(cells_of(model.geometry, table)), 0, np.array(values.shape[1:]) - 1)
+    cells = np.clip(
+        np.rint(cells_of(grid_of(model, table["frame"]), table)), 0, np.array(values.shape[1:]) - 1
+    )
     scores = scores_of(timeline, values)[table["frame"] - stretch.first, *cells.astype(int).T]
     return Tracks(table.to_dict() | {"score": scores})
 

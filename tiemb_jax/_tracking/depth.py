@@ -22,6 +22,7 @@ from tiemb_jax._models.model import (
     velocity_entries,
 )
 from tiemb_jax._models.newborn import birth_box, newborn_moments, spread_newborns
+from tiemb_jax._models.radar import cell_sizes
 from tiemb_jax._tracking.guards import precision_of
 
 MOST_POINTS = 1 << 27
@@ -51,7 +52,7 @@ class _Scales(NamedTuple):
 
 def frame_energy(model: Model, footprint: Footprint) -> float:
     """The squared signal-to-noise ratio of a usual target in one frame."""
-    spot, pitch = model.signal.gaussian(), model.geometry.pitch
+    spot, pitch = model.signal.gaussian(), cell_sizes(model.geometry)
     if (
         spot
         and pitch is not None

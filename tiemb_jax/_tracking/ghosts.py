@@ -8,8 +8,7 @@ import numpy as np
 from scipy import optimize, special
 
 from tiemb_jax._files.tracks import Parts, Tracks, joined
-from tiemb_jax._models.geometry import Grid
-from tiemb_jax._scene.coordinates import cells_of
+from tiemb_jax._scene.coordinates import cells_of, grid_of
 from tiemb_jax._scene.level import width_in_cells
 from tiemb_jax._tracking.decoys import (
     decoy_tracks,
@@ -140,10 +139,11 @@ def _keys(table: Tracks) -> np.ndarray:
 def _summary(timeline: Timeline, parts: Iterable[Tracks]) -> tuple[np.ndarray, ...]:
     """Each track's key, evidence and length, and whether it moves as much as a target must."""
     model, grid = timeline.model, timeline.model.geometry
-    assert isinstance(grid, Grid)
     names, pieces = [], []
     for table in parts:
-        cells = cells_of(grid, table, "scene_" * model.background.register)
+        cells = cells_of(
+            grid_of(model, table["frame"]), table, "scene_" * model.background.register
+        )
         own, rows = np.unique(_keys(table), return_inverse=True)
         terms = np.ones(len(table)), table["evidence"], *cells.T, *(cells.T.astype(float) ** 2)
         names.append(own)

@@ -37,6 +37,7 @@ from tiemb_jax._models.newborn import (
 )
 from tiemb_jax._models.per_frame import at_frame, extreme_frames
 from tiemb_jax._models.probe import Measured, entry_scales, likely_states, measure, works_on_windows
+from tiemb_jax._models.radar import RadarGrid, cell_sizes
 from tiemb_jax._models.signal import PointSignal
 from tiemb_jax._tracking.depth import bank_for
 from tiemb_jax._tracking.guards import precision_of
@@ -74,6 +75,16 @@ def make_plan(
     return dataclasses.replace(plan, footprint=dataclasses.replace(plan.footprint, shared=shared))
 
 
+def on_frames(model: Model, shape: Shape) -> Model:
+    """The model with what the shape of its frames tells of a radar's grid."""
+    grid = model.geometry
+    if not isinstance(grid, RadarGrid) or grid.cells is not None or len(shape) != grid.rank:
+        return model
+    return dataclasses.replace(
+        model, geometry=dataclasses.replace(grid.fitted(shape), cells=shape[::-1])
+    )
+
+
 def with_bank(model: Model, plan: Plan, gaps: np.ndarray | None = None) -> Plan:
     """The plan with the search over many frames, if the model calls for one."""
     first = jax.tree.map(np.asarray, at_frame(model, 0))
@@ -84,7 +95,7 @@ def blind_plan(model: Model, frame_shape: Shape) -> Plan:
     """The plan for listed births and a model whose numbers are not known: it has no windows."""
     footprint = plain_footprint(model, _sensor_shape(model, frame_shape))
     _check_functions(model, frame_shape, footprint)
-    if model.signal.gaussian() is None or model.geometry.pitch is None:
+    if model.signal.gaussian() is None or cell_sizes(model.geometry) is None:
         footprint = dataclasses.replace(footprint, width=(math.inf,) * len(footprint.shape))
     return Plan(frame_shape, footprint, _solver(model, frame_shape, footprint, []), footprint.shape)
 
@@ -206,7 +217,11 @@ def _remarks(model: Model, footprint: Footprint) -> Iterator[str]:
         )
     birth, names = model.birth.poisson(), [model.state_names[e] for e in footprint.entries]
     unset = birth is not None and birth.speed is None and birth.variance is None
-    if unset and (read := [name for name in names if name in ("vx", "vy", "vz")]):
+    if (
+        unset
+        and not model.geometry.measured
+        and (read := [name for name in names if name in ("vx", "vy", "vz")])
+    ):
         speed = float(signal_scale(model, footprint.shape) / (2 * model.motion.period))
         yield (
             f"The signal depends on {read[0]}, and birth.speed is not set, so only targets within "
@@ -328,7 +343,7 @@ def drawing_plan(model: Model, shape: Shape) -> Plan:
 
 
 def _whole_reach(model: Model, footprint: Footprint) -> np.ndarray:
-    signal, pitch = model.signal, model.geometry.pitch
+    signal, pitch = model.signal, cell_sizes(model.geometry)
     if pitch is None or not isinstance(signal, PointSignal):
         return np.full(len(footprint.shape), np.inf)
     spot, support = signal.gaussian(), signal.support()

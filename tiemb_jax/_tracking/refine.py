@@ -11,10 +11,12 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from scipy import special
+from scipy.spatial import KDTree
 
 from tiemb_jax._files.tracks import Tracks, in_order
 from tiemb_jax._models.model import position_entries, position_names
 from tiemb_jax._models.newborn import initial_count, newborn_moments
+from tiemb_jax._scene.coordinates import cells_of
 from tiemb_jax._settling.tables import END_ODDS
 from tiemb_jax._summary.walks import track_of, unwrapped
 from tiemb_jax._tracking.assemble import estimate_columns, measured_columns
@@ -28,12 +30,12 @@ from tiemb_jax._tracking.stretches import Stretch
 from tiemb_jax._tracking.timeline import Timeline
 
 Parts = TypeVar("Parts", Belief, Site)
-_SWEEPS = 3
 # An end this far below the best so far, in log probability, stops a track from growing.
 _HOPELESS = 5.0
 # The filter's states are about this many times less precise than independent ones would be.
 _SHARED = 4.0
-_NEVER = -1e6
+_NEVER, _ASIDE = -1e6, 1e-3
+_SWEEPS = 4
 
 
 def refined(timeline: Timeline, stretch: Stretch, seeds: Tracks) -> Tracks:
@@ -41,6 +43,7 @@ def refined(timeline: Timeline, stretch: Stretch, seeds: Tracks) -> Tracks:
     paths = _Paths(timeline, stretch, in_order(seeds))
     paths.backward(looking=False)
     for sweep in range(_SWEEPS):
+        paths.weigh(sweep)
         paths.forward()
         paths.backward()
         if sweep < _SWEEPS - 1:
@@ -97,6 +100,7 @@ class _Paths:
         self.evidence, self.observed, self.ends = np.zeros((3, *shape))
         self.odds, self.around = np.zeros(shape[1]), np.tile(self.newborn[0], (*shape, 1))
         self._seed(seeds, (frame, track))
+        self.claims = np.ones(shape[1])
 
     def _seed(self, seeds: Tracks, rows: tuple[np.ndarray, np.ndarray]) -> None:
         model, grid = self.model, self.model.geometry
@@ -122,7 +126,8 @@ class _Paths:
         """Take frame k again for some tracks. Returns whether each could be there."""
         prior = _at(self.later, k, own).on(_at(self.earlier, k, own))[0]
         frame = self.stretch.frames[k], {key: v[k] for key, v in self.stretch.changes.items()}
-        targets = np.where(inside, 1, 0.5), *prior
+        # Where two overlap, the likelier has the first claim to the light.
+        targets = np.where(inside, 1, 0.5) * self.claims[own], *prior
         results = looked_at(self.timeline, self.stretch.first + k, frame, targets, len(own))
         mean, covariance, observed, evidence = (a.astype(float) for a in results)
         possible = (evidence > _NEVER) & np.isfinite(covariance).all(axis=(1, 2))
@@ -208,6 +213,43 @@ class _Paths:
             self.odds = special.logsumexp(starts, axis=0) + self.deaths[self.last] + ends
             self.first = np.where(best > _NEVER, count - 1 - _median(starts[::-1]), count)
             self._forget(np.arange(count)[:, None] < self.first)
+
+    def weigh(self, sweep: int) -> None:
+        """Set how much of its light each track claims. At first none does, to see what it has alone."""
+        if not sweep:
+            self.claims[:] = _ASIDE
+            return
+        numbers, count = np.arange(len(self.ages))[:, None], len(self.first)
+        frame, track = np.nonzero((numbers >= self.first) & (numbers <= self.last))
+        width = np.array(self.timeline.plan.bank.radii).mean() / 2  # type: ignore[union-attr]
+        cells = cells_of(
+            self.model.geometry,
+            dict(zip(self.model.state_names, self.around[frame, track].T, strict=True)),
+        )
+        pairs = KDTree(np.c_[4 * width * frame, cells]).query_pairs(
+            3 * width, output_type="ndarray"
+        )
+        pairs = (
+            np.where(
+                self.alone[track[pairs[:, :1]]] < self.alone[track[pairs[:, 1:]]],
+                pairs,
+                pairs[:, ::-1],
+            )
+            if sweep == 1
+            else pairs[:0]
+        )
+        shared = np.exp(
+            -np.square(cells[pairs[:, 0]] - cells[pairs[:, 1]]).sum(axis=1) / (4 * width**2)
+        )
+        each = self.alone / np.maximum(self.last - self.first + 1, 1)
+        borrowed = 2 * np.bincount(
+            track[pairs[:, 0]], shared * np.maximum(each, 0)[track[pairs[:, 1]]], count
+        )
+        self.claims = np.maximum(special.expit(self.odds - borrowed), _ASIDE)
+
+    @property
+    def alone(self) -> np.ndarray:
+        return self.evidence.sum(axis=0)
 
     def join(self) -> None:
         """Make one of two tracks where the first more likely goes on than ends."""

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from tiemb_jax._files.tracks import Parts, Tracks, in_order, joined, of_run
 from tiemb_jax._models.model import resolved
 from tiemb_jax._models.per_frame import with_values
-from tiemb_jax._scene.coordinates import cells_of
+from tiemb_jax._scene.coordinates import cells_of, grid_of
 from tiemb_jax._scene.defects import without_lone_cells
 from tiemb_jax._scene.level import width_in_cells
 from tiemb_jax._settling.models import motion_scale, population_of
@@ -125,9 +125,11 @@ def _stitched(timeline: Timeline, spans: Iterator[tuple[Tracks, range]]) -> Iter
 
 def _matches(timeline: Timeline, old: Tracks, new: Tracks, seam: int) -> np.ndarray:
     """Pairs of rows in which two spans have the same spot, those nearest to their seam first."""
-    grid: Any = timeline.model.geometry
     reach = width_in_cells(timeline.model)
-    points = [np.column_stack([2 * reach * t["frame"], cells_of(grid, t)]) for t in (old, new)]
+    points = [
+        np.column_stack([2 * reach * t["frame"], cells_of(grid_of(timeline.model, t["frame"]), t)])
+        for t in (old, new)
+    ]
     distance, rows = KDTree(points[0]).query(points[1], distance_upper_bound=reach)
     order = np.lexsort((distance, np.abs(new["frame"] - seam + 0.5)))
     order = order[np.isfinite(distance[order])]

@@ -24,7 +24,7 @@ from tiemb_jax._tracking.guards import (
     precision_of,
     warn_of_failures,
 )
-from tiemb_jax._tracking.planning import first_capacity, make_plan, with_bank
+from tiemb_jax._tracking.planning import first_capacity, make_plan, on_frames, with_bank
 from tiemb_jax._tracking.timeline import check_together
 
 # A window narrower than this many widths of a spot has lost too much of it.
@@ -49,6 +49,7 @@ def init(model: Model | Sequence[Model], frame_shape: tuple[int, ...] | None = N
     shape = first.geometry.shape if frame_shape is None else tuple(frame_shape)
     if shape is None:
         raise InputError("Give the shape of a frame, or set grid.cells.")
+    first = on_frames(first, shape)
     plan = with_bank(first, make_plan(first, shape, shared=len(models) > 1))
     return first_state(first, plan, first_capacity(first, plan))
 
@@ -95,7 +96,7 @@ def _prepared(model: Model, state: State, shape: tuple[int, ...]) -> tuple[Model
         known, *prepared = _last[0]
         if known == key:
             return prepared[0], prepared[1]
-    model = _of_this_frame(model, state)
+    model = on_frames(_of_this_frame(model, state), shape)
     plan = _plan_for(model, state.plan, shape)
     if _kinds(state) != _kinds(first_state(model, dataclasses.replace(state.plan, bank=None), 1)):
         raise InputError(

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from tiemb_jax._models.dynamics import linearised_motion
-from tiemb_jax._models.model import Model
+from tiemb_jax._models.model import Model, own_kinds
 from tiemb_jax._models.per_frame import at_frame, for_frames
 from tiemb_jax._tracking.guards import precision_of
 
@@ -51,7 +51,17 @@ class Steps:
             reached, transition, noise = self.forward(frames, earlier, covariance)
             inverse = np.linalg.pinv(np.nan_to_num(transition))
             earlier = earlier + (inverse @ (mean - reached)[..., None])[..., 0]
-        return Linearised(earlier, inverse, inverse @ noise @ inverse.mT)
+        inverse, spread = inverse.copy(), inverse @ noise @ inverse.mT
+        # An entry that keeps its spread looks the same backwards.
+        for entry in len(self.model.motion.state_names) + np.flatnonzero(
+            own_kinds(self.model, "steady")
+        ):
+            earlier[:, entry] = self.forward(frames, mean, covariance).mean[:, entry]
+            inverse[:, entry, entry], spread[:, entry, entry] = (
+                transition[:, entry, entry],
+                noise[:, entry, entry],
+            )
+        return Linearised(earlier, inverse, spread)
 
     def _evaluated(
         self, frames: np.ndarray, mean: np.ndarray, covariance: np.ndarray

@@ -24,7 +24,7 @@ from tiemb_jax._scene.level import follower_of, levelled
 from tiemb_jax._tracking.assemble import folded_table
 from tiemb_jax._tracking.engine import Chunk, frames_per_chunk
 from tiemb_jax._tracking.frames import chunks_of, followed_chunks, gaps_of
-from tiemb_jax._tracking.planning import make_plan, with_bank
+from tiemb_jax._tracking.planning import make_plan, on_frames, with_bank
 from tiemb_jax._tracking.spool import Spool
 
 # Frames less than this many periods apart are of the same moment.
@@ -39,6 +39,7 @@ class Timeline:
 
     def __init__(self, model: Model, recording: Recording, *, shared: bool = False) -> None:
         check_frame_count(model, recording.frames or 0, recording.name)
+        model = on_frames(model, recording.frame_shape)
         alone = model.filter.false_share is not None or model.filter.settle
         if shared and (model.background.carried or alone):
             log.info(

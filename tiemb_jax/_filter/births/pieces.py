@@ -99,6 +99,11 @@ class Pieces:
         else:
             distance = jax.vmap(lambda place: (self._offset(place, cell) ** 2).sum())(self.places)
             state = self.seeds[jnp.argmin(jnp.nan_to_num(distance, nan=jnp.inf))]
+            if (located := getattr(model.geometry, "located", None)) is not None:
+                found = located(model.geometry.position(*cell))
+                state = jnp.stack(
+                    [found.get(n, own) for n, own in zip(model.state_names, self.mean, strict=True)]
+                )
             state = jax.lax.fori_loop(
                 0, _NEWTON_STEPS, lambda _, x: self._newton(x, cell)[0], state
             )
@@ -131,6 +136,8 @@ class Pieces:
         cell = jnp.asarray(sizes // 2, dtype)
         if not self.direct:
             middle = jnp.nanmedian(jnp.where(self.places > -1, self.places, jnp.nan), axis=0)
+            # A radar's grid is in view all over, and the middle of its newborns may be its origin.
+            middle = cell if model.geometry.measured else middle
             cell = jnp.round(
                 jnp.clip(
                     middle,

@@ -18,6 +18,12 @@ from tiemb_jax._models.newborn import Bernoulli
 
 # Where a velocity folds, one fold must have this share of a peak, unless the mass would overflow.
 _AGREED, _MOST_MASS = 0.9, 1e20
+# A Gaussian may miss the path that the target takes, so a peak leaves this share of the least
+# mass behind.
+_LEFT = 0.05
+# From this depth, one whose velocity is vaguer than so many bins would soon lose its target. It
+# waits for a better velocity, or for so many times the mass.
+_DEEP, _VAGUE, _PLENTY = 32, 1.5, 300.0
 
 
 def promoted(
@@ -74,8 +80,14 @@ def _taken(
         weights = jnp.where(abs(laps - laps.ravel()[best]) < 1, weights, 0)
     enough = (total > least) & ((weights.sum() > _AGREED * total) | (total > _MOST_MASS))
     mean, covariance = _moments(lattice, state, weights / weights.sum())
+    moving = [a for a in axes if a.velocity is not None and len(a.speeds) > 1]
+    vague = sum(covariance[a.velocity, a.velocity] / a.speed_step**2 for a in moving)
+    if bank.depth >= _DEEP:
+        enough &= (vague <= len(moving) * _VAGUE**2) | (total > _PLENTY * least)
     probability = jnp.where(enough, jnp.minimum(birth_probability(total), 1 - 1e-6), 0)
-    mass = jax.lax.dynamic_update_slice(old.mass, jnp.where(near & enough, 0, window), corner)
+    mass = jax.lax.dynamic_update_slice(
+        old.mass, jnp.where(near & enough, window * _LEFT * least / total, window), corner
+    )
     return mass, Bernoulli(probability, mean, covariance)
 
 

@@ -1,0 +1,1 @@
+"""Radar on its own grids: simulated targets, and real recordings beside CFAR."""
