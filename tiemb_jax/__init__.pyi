@@ -73,3 +73,4 @@ from ._views.scores import plot_comparison as plot_comparison
 from ._views.scores import plot_score as plot_score
 
 __version__: str
+from ._files.ades import save_ades as save_ades

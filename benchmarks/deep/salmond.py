@@ -67,6 +67,6 @@ def particle_filter(frames: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarr
 
 
 def tally(truth: np.ndarray, frames: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The share of the true states that have an estimate within 2 cells, and the other estimates."""
+    """The share of the true states that have an estimate within 2 cells, and the others."""
     found = len(np.unique(frames[np.linalg.norm(places - truth[frames], axis=1) < 2]))
     return np.array([found / len(PRESENT), len(frames) - found])

@@ -78,5 +78,5 @@ def true_model(kind: str, amplitude: float = 3.5, swerling: int = 0) -> tj.Model
 
 
 def error(truth: tj.Tracks, tracks: tj.Tracks) -> float:
-    """T-GOSPA with a cutoff of 30, which is three cells of range, over that of reporting nothing."""
+    """T-GOSPA with a cutoff of 30, which is 3 cells of range, over that of reporting nothing."""
     return tj.score(truth, tracks, cutoff=30, switch_penalty=40).total / (450 * len(truth)) ** 0.5

@@ -11,6 +11,7 @@ from scipy import ndimage, optimize
 from tiemb_jax._calibration.known import Known
 from tiemb_jax._calibration.motion import any_movement
 from tiemb_jax._calibration.noise import clutter_shape
+from tiemb_jax._calibration.radar import Sightings, on_grid
 from tiemb_jax._calibration.sample import typical_level
 from tiemb_jax._calibration.stretch import Stretch
 from tiemb_jax._files.model_keys import Document
@@ -54,14 +55,36 @@ def document_of(stretch: Stretch, known: Known) -> Document:
     if known.has_decoys:
         document["filter"] = {"false_share": FALSE_SHARE}
         document["filter"] |= {"settle": True} if stretch.learnt and not stretch.magnitudes else {}
+    if known.kind is not None:
+        seen = None
+        if stretch.learnt is not None:
+            chains, shape = stretch.learnt.chains, stretch.frames.shape[1:]
+            places = chains.spots.places + stretch.corner
+            seen = Sightings(
+                chains.spots.frame,
+                places,
+                chains.after,
+                np.ones(len(places)),
+                stretch.shape or shape,
+            )
+        document = on_grid(document, seen, known)
+    if known.kind is not None or (stretch.learnt is not None and stretch.learnt.deep):
+        document.get("filter", {}).pop("settle", None)
+    return rounded(document)
+
+
+def rounded(document: Document) -> Document:
+    """The document with no more digits than estimates deserve."""
     return {name: {k: _short(k, v) for k, v in table.items()} for name, table in document.items()}
 
 
 def _short(key: str, value: Any) -> Any:
-    """A value with no more digits than an estimate deserves."""
     if isinstance(value, str | int) or key in ("bad_cells", "whitening"):
         return value
-    digits = 7 if key in ("level", "offset", "background") else 3
+    digits = (
+        7 if key in ("level", "offset", "background", "survival", "spacing", "first_centre") else 3
+    )
+    value = round(value, 4) if key == "survival" else value
     return np.vectorize(lambda number: float(f"{number:.{digits}g}"))(value).tolist()
 
 
@@ -146,6 +169,12 @@ def _signal(stretch: Stretch, known: Known, noise: Document) -> Document:
         signal |= {"amplitude_scale": "log", "amplitude_spread": usual * spread[0]}
         signal |= {"amplitude_drift": usual * drift[0]}
         signal["amplitude_floor"] = 0.4 * math.exp(-2 * spread[0])
+    if (known.depth or 0) > 1 and not stretch.learnt.deep:
+        # The user expects targets that are far fainter than those that were learnt.
+        usual = known.number("signal.amplitude", peak)
+        signal.pop("blinking", None)
+        signal |= {"amplitude_scale": "log", "amplitude_spread": usual * max(spread[0], 1)}
+        signal["amplitude_floor"] = min(stretch.sigma / usual / math.sqrt(known.depth or 1), 0.1)
     width = width * known.spacing
     polarity = {1: "bright", -1: "dark", 0: "both"}[sum(population.signs)]
     same = np.ptp(width) < 1e-6 * width[0]
@@ -224,7 +253,10 @@ def _life(stretch: Stretch, known: Known) -> Document:
             motion |= {"acceleration": acceleration[CARRIED:], "jitter": intensity[CARRIED:]}
     else:
         motion["intensity"], birth["speed"] = (
-            max(acceleration[0], 1e-5 * unit**2 / period**3),
+            max(
+                acceleration[0],
+                (0 if stretch.learnt and stretch.learnt.deep else 1e-5) * unit**2 / period**3,
+            ),
             speed,
         )
     if kind == "coordinated-turn":

@@ -1,18 +1,22 @@
 """A model for a recording that comes with none."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from tiemb_jax._calibration.document import document_of
+from tiemb_jax._calibration.echoes import echo_document
 from tiemb_jax._calibration.known import Known, needs_model_file
-from tiemb_jax._calibration.sample import stretches
-from tiemb_jax._calibration.stretch import Stretch, examine
+from tiemb_jax._calibration.radar import decibel_of
+from tiemb_jax._calibration.sample import Sample, stretches
+from tiemb_jax._calibration.stretch import examine, shows_magnitudes
 from tiemb_jax._errors import InputError, log
-from tiemb_jax._files.model_keys import model_from
+from tiemb_jax._files.model_keys import Document, model_from
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._models.model import Model
+from tiemb_jax._scene.magnitudes import from_decibels
 from tiemb_jax._tracking.frames import periods_of, recording_for
 
 _LEAST_SIDE = 5
@@ -46,22 +50,15 @@ def estimate_model(
             f"{len(shape)}. Correct them, or give --axes."
         )
     known = Known(changes or {}, len(shape))
-    words, stretch = _first_stretch(recording, known)
-    document = document_of(stretch, known)
+    document = _first_document(recording, known)
     model = model_from(document, known.changes)
-    if stretch.learnt is None:
-        log.info(f"Found no targets in {words}, so their motion and number are guesses.")
-    else:
-        part = f", over {stretch.share:.0%} of the view" if stretch.share < 1 else ""
-        count = np.sum(stretch.learnt.chains.after < 0)
-        log.info(f"Estimated a model from {count:,} paths in {words}{part}.")
     for line in _described(document):
         log.info(line)
     return model
 
 
-def _first_stretch(recording: Recording, known: Known) -> tuple[str, Stretch]:
-    """The first stretch that shows targets, and words for it."""
+def _first_document(recording: Recording, known: Known) -> Document:
+    """The model of the first stretch that shows targets."""
     name = recording.name
     tried: list[str] = []
     last = None
@@ -69,15 +66,26 @@ def _first_stretch(recording: Recording, known: Known) -> tuple[str, Stretch]:
         frames = sample.frames
         if len(frames) < 2 and not tried:
             raise needs_model_file(f"{name} was read as one frame, which shows no motion")
+        sample, keys = _as_magnitudes(sample, known)
+        strong = known.may_be_magnitudes and len(frames) > 1 and shows_magnitudes(sample, known)
+        if strong and (found := echo_document(sample.frames, known)) is not None:
+            log.info(f"Estimated a model from {found[1]:,} paths of strong echoes in {words}.")
+            return found[0] | {"background": found[0]["background"] | keys}
         stretch = examine(sample, known, 1 if tried else 3) if len(frames) > 1 else None
+        if stretch is not None:
+            stretch = stretch._replace(background=dataclasses.replace(stretch.background, **keys))
         if stretch is not None and stretch.learnt is not None:
-            return words, stretch
+            part = f", over {stretch.share:.0%} of the view" if stretch.share < 1 else ""
+            count = np.sum(stretch.learnt.chains.after < 0)
+            log.info(f"Estimated a model from {count:,} paths in {words}{part}.")
+            return document_of(stretch, known)
         tried.append(words)
         last = stretch or last
     if not tried:
         raise InputError(f"{name} holds no frames.")
     if last is not None and "signal.width" in known and "signal.amplitude" in known:
-        return ", ".join(tried), last
+        log.info(f"Found no targets in {', '.join(tried)}, so their motion and number are guesses.")
+        return document_of(last, known)
     reason = "the frames are blank" if last is None else last.reason
     raise NothingFound(
         f"Found no targets in {name} ({', '.join(tried)}): {reason}. If they are very dim or rare, "
@@ -85,9 +93,28 @@ def _first_stretch(recording: Recording, known: Known) -> tuple[str, Stretch]:
     )
 
 
+def _as_magnitudes(sample: Sample, known: Known) -> tuple[Sample, Document]:
+    """The sample as magnitudes if it is a radar's decibels, and the key that says so."""
+    frames, decibel = sample.frames, known.background.get("decibel")
+    radar = known.kind is not None
+    if decibel is None and known.may_be_magnitudes and (radar or frames.ndim == 2):
+        decibel = None if shows_magnitudes(sample, known) else decibel_of(frames, radar=radar)
+    if decibel is None:
+        return sample, {}
+    log.info(f"Took the values for logarithms, with {decibel:.3g} for each decibel.")
+    sample = sample._replace(frames=from_decibels(frames, decibel), complex=True)
+    return sample, {"decibel": float(f"{decibel:.3g}")}
+
+
 def _described(document: dict[str, Any]) -> Iterator[str]:
     """A line for each section, in the model file's own words."""
-    for section in ("signal", "noise", "motion", "birth", "background"):
+    for section in ["grid"] * ("grid" in document) + [
+        "signal",
+        "noise",
+        "motion",
+        "birth",
+        "background",
+    ]:
         keys = (f"{key} {_shown(key, value)}" for key, value in document[section].items())
         yield f"  {section}: {', '.join(keys)}"
 

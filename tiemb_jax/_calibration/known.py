@@ -8,6 +8,7 @@ import numpy as np
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.model_keys import Document, model_from
 from tiemb_jax._models.geometry import Grid
+from tiemb_jax._models.radar import AXES_OF
 from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._models.validate import checked
 
@@ -42,6 +43,8 @@ class Known:
         self.changes = {key.lower(): value for key, value in changes.items()}
         listed = (len(v) for k, v in self.changes.items() if k in _BY_AXIS and np.ndim(v) == 1)
         self.rank = self.changes.get("motion.dimensions", rank) or next(listed, None)
+        self.kind = self._word("grid.kind") if self._word("grid.kind") in AXES_OF else None
+        self.rank = self.rank if self.kind is None else len(AXES_OF[self.kind])
         sensors = any(key.startswith("sensors.") for key in self.changes)
         if sensors or self._word("signal.shape") in ("rssi", "link", "table"):
             raise needs_model_file("Only Gaussian spots on a grid can be estimated")
@@ -61,6 +64,8 @@ class Known:
         self.signs = (
             (model.signal.sign,) if "signal.polarity" in self and model.signal.sign else (1, -1)
         )
+        self.signs = (1,) if self.kind and "signal.polarity" not in self else self.signs
+        self.depth = getattr(model.birth, "depth", None)
         self.additive = self.noise not in MAGNITUDES
         self.width = (model.signal.width / self.spacing)[::-1] if "signal.width" in self else None
         keys = (
@@ -82,9 +87,10 @@ class Known:
     @property
     def motions(self) -> list[str]:
         """The kinds of motion to choose from. A turn is measured as a changing velocity."""
-        if self.motion is not None:
+        if self.motion is not None and self.kind is None:
             return ["constant-velocity" if self.motion == "coordinated-turn" else self.motion]
         single = any(key in self for key in _OF_ONE_MODE) or self.model.filter.uses_particles
+        single = (single and self.kind is None) or (self.depth or 0) > 1
         return ["brownian", "constant-velocity", *["switching"] * (not single)]
 
     @property
@@ -108,9 +114,9 @@ class Known:
             "signal": {"amplitude": 1, "width": 1},
             "noise": {"model": noise, **needed.get(noise, {"sigma": 1})},
             "motion": {
-                "model": self.motion or "brownian",
+                "model": self.motion or ("constant-velocity" if self.kind else "brownian"),
                 "intensity": 1,
-                "dimensions": self.rank or 2,
+                "dimensions": 1 + (self.kind != "range-doppler") if self.kind else self.rank or 2,
             },
             "birth": {"rate": 1},
             "background": {"level": 0},

@@ -46,6 +46,8 @@ class Learnt(NamedTuple):
     motion: str
     carried: bool
     """Whether the targets shake with the scene."""
+    deep: bool = False
+    """Whether only sums over many frames showed them."""
 
 
 Filming = Callable[[float, int], Footage]
@@ -57,8 +59,8 @@ def learnt_from(
 ) -> Learnt | None:
     """What a guess leads to, unless that is nothing. The scene may have moved by `shifts`."""
     footage = film(guess.width, 0)
-    population = _wide_open(footage, guess)
-    none = _spots_on(footage, population, [], guess.sign, 0)
+    population = wide_open(footage, guess)
+    none = spots_on(footage, population, [], guess.sign, 0)
     chains = _rounds(_with_more(chained(footage, population, none), guess.paths, guess.sign), 2)
     if not _credible(chains, known):
         return None
@@ -93,7 +95,7 @@ def _credible(chains: Chains, known: Known) -> bool:
 def _with_more(chains: Chains, paths: list[Path], sign: int) -> Chains:
     """The tracks, with some rough paths and the peaks that are plain beside them."""
     footage, population, spots = chains[:3]
-    new = _spots_on(footage, population, paths, sign, spots.track.max(initial=-1) + 1)
+    new = spots_on(footage, population, paths, sign, spots.track.max(initial=-1) + 1)
     spots = fitted(footage, population, spots.plus(new), 3 * bool(paths))
     plain = peaks(footage, population._replace(signs=(sign,)), spots, plain_score(footage.frames))
     if not paths and not len(plain.frame):
@@ -146,7 +148,7 @@ def _events(spots: Spots, pace: float) -> np.ndarray:
     return np.column_stack([pace * spots.frame, spots.places])
 
 
-def _wide_open(footage: Footage, guess: Guess) -> Population:
+def wide_open(footage: Footage, guess: Guess) -> Population:
     """A population that rules out little, around a guess."""
     _, width, sign, score, _ = guess
     rank, noise = (
@@ -174,7 +176,7 @@ def _wide_open(footage: Footage, guess: Guess) -> Population:
     )
 
 
-def _spots_on(
+def spots_on(
     footage: Footage, population: Population, paths: list[Path], sign: int, first: int
 ) -> Spots:
     """Spots along rough paths, whose tracks are numbered from `first`."""

@@ -84,7 +84,7 @@ def find_paths(filtered: Matched, sign: int, step: float, strength: float) -> li
     after = _predicted(ratio[::-1], step, reach, density)[::-1]
     odds = density * before * ratio * after
     peaks = [_peaks(*pair, reach) for pair in zip(odds, scores, strict=True)]
-    chains = _linked(peaks, 1.5 + filtered.width + 3 * step)
+    chains = linked(peaks, 1.5 + filtered.width + 3 * step)
     return _paths([c for c in chains if len(c[1]) >= min(LEAST_POINTS, len(peaks))], scores, pitch)
 
 
@@ -124,7 +124,7 @@ def _peaks(odds: np.ndarray, scores: np.ndarray, reach: int) -> np.ndarray:
     return np.argwhere(likely)
 
 
-def _linked(peaks: list[np.ndarray], gate: float) -> list[tuple[int, np.ndarray]]:
+def linked(peaks: list[np.ndarray], gate: float) -> list[tuple[int, np.ndarray]]:
     """Chains of peaks in consecutive frames that are each other's nearest."""
     chains: list[tuple[int, list[np.ndarray]]] = []
     growing: list[list[np.ndarray]] = []

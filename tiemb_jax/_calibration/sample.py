@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tiemb_jax._files.recording import Recording
+from tiemb_jax._files.sky import Sky
 from tiemb_jax._scene.background import binned, mean_image, median_image
 from tiemb_jax._scene.defects import lone_cells
 
@@ -27,6 +28,10 @@ class Sample(NamedTuple):
     frames: np.ndarray
     variance: np.ndarray | None
     gaps: np.ndarray | None
+    complex: bool = False
+    """Whether they are known to be magnitudes."""
+    sky: Sky | None = None
+    first: int = 0
 
 
 def stretches(recording: Recording, gaps: np.ndarray | None) -> Iterator[tuple[str, Sample]]:
@@ -47,7 +52,10 @@ def stretches(recording: Recording, gaps: np.ndarray | None) -> Iterator[tuple[s
         words = f"frames {start} to {start + len(frames) - 1}"
         own = None if gaps is None else gaps[start : start + len(frames)]
         stated = recording.variance_of(run, start, length)
-        yield words + (f" of run {run}" if recording.runs else ""), Sample(frames, stated, own)
+        yield (
+            words + (f" of run {run}" if recording.runs else ""),
+            Sample(frames, stated, own, recording.magnitudes, recording.sky, start),
+        )
 
 
 def in_memory(frames: np.ndarray) -> Recording:

@@ -2,10 +2,12 @@
 
 import copy
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from tiemb_jax._calibration.dim import DEPTH, dim_targets
 from tiemb_jax._calibration.known import MAGNITUDES, Known
 from tiemb_jax._calibration.learn import Learnt, learnt_from
 from tiemb_jax._calibration.noise import are_magnitudes, noise_level
@@ -26,7 +28,15 @@ from tiemb_jax._scene.background import mean_image
 from tiemb_jax._scene.follow import centred
 from tiemb_jax._scene.level import cleaned
 from tiemb_jax._scene.magnitudes import magnitude_scale
-from tiemb_jax._scene.registration import Poses, detail_of, registered, scene_moves
+from tiemb_jax._scene.registration import (
+    Poses,
+    agreement,
+    detail_of,
+    from_middle,
+    poses_on_sky,
+    registered,
+    scene_moves,
+)
 from tiemb_jax._scene.still import filled, still_spots
 from tiemb_jax._settling.light import Light, noise_at
 from tiemb_jax._settling.spots import Footage
@@ -36,6 +46,10 @@ _FIRST_WIDTH = 1.6
 # That takes wide, still spots for scene. They are targets if they stand out by this margin more.
 _WIDE_WIDTHS, _WIDE_MARGIN = (2.5, 4.0), 2.1
 _SHIFT_COST = 2.0
+# A WCS must make the frames this share as alike as their own registration does.
+_AGREEMENT = 0.97
+# Spots with this log likelihood ratio in a frame, 3 deviations, need no deeper search.
+_PLAIN = 4.5
 
 
 class Stretch(NamedTuple):
@@ -52,21 +66,21 @@ class Stretch(NamedTuple):
     learnt: Learnt | None
     reason: str
     """Why nothing was learnt."""
+    corner: tuple[int, ...] = ()
+    """The first cell of that part."""
+    shape: tuple[int, ...] = ()
+    """Of a whole frame."""
 
 
 def examine(sample: Sample, known: Known, tiles: int) -> Stretch | None:
     """The scene in the first of up to `tiles` parts that shows spots, or None if all is blank."""
-    frames, variance, gaps = sample
+    frames, variance, gaps = sample[:3]
     sigma, noisy = noise_level(frames)
     if not sigma:
         return None
-    magnitudes = known.noise in MAGNITUDES or (
-        known.may_be_magnitudes
-        and noisy
-        and bool((frames >= 0).any())
-        and are_magnitudes(frames / magnitude_scale(frames, None))
-    )
-    given: dict[str, Any] = {"method": "none" if magnitudes else "auto"} | known.background
+    magnitudes = shows_magnitudes(sample, known) and (noisy or known.noise in MAGNITUDES)
+    given: dict[str, Any] = {"method": "none" if magnitudes else "auto"}
+    given |= known.background
     if given["method"] == "constant" or "growth" in given:
         given.setdefault("level", typical_level(frames))
     given.setdefault("follow", given["method"] in ("auto", "static") and "growth" not in given)
@@ -78,6 +92,11 @@ def examine(sample: Sample, known: Known, tiles: int) -> Stretch | None:
 
     def search(background: Background, despike: bool, tile: Tile, part: np.ndarray) -> Stretch:
         poses = _poses(part, background, "background.register" in known)
+        if (stated_poses := _sky_poses(sample, tile, part, poses, background, known)) is not None:
+            poses, background = (
+                stated_poses,
+                dataclasses.replace(background, register=True, wcs=True),
+            )
         own = dataclasses.replace(background, register=background.register or not poses.still)
         stated = None if variance is None else variance[:, *tile]
         views = Views(part, own, sigma, poses, stated, kind)
@@ -95,7 +114,7 @@ def examine(sample: Sample, known: Known, tiles: int) -> Stretch | None:
         for tile in busiest_tiles(clean, tiles):
             if (stretch := search(background, despike, tile, clean[:, *tile])).learnt is not None:
                 break
-        return stretch
+        return stretch._replace(corner=tuple(own.start for own in tile), shape=frames.shape[1:])
 
     broad = not _narrow(known.width)
     given.setdefault(
@@ -110,6 +129,14 @@ def examine(sample: Sample, known: Known, tiles: int) -> Stretch | None:
         given["bad_cells"] = known.background.get("bad_cells")
         return look(Background(**given), False)
     return stretch
+
+
+def shows_magnitudes(sample: Sample, known: Known) -> bool:
+    """Whether the values are magnitudes of complex noise and echoes."""
+    frames = sample.frames
+    if known.noise in MAGNITUDES or not (known.may_be_magnitudes and (frames > 0).any()):
+        return known.noise in MAGNITUDES
+    return sample.complex or are_magnitudes(frames / magnitude_scale(frames, None))
 
 
 def _narrow(width: np.ndarray | None) -> bool:
@@ -131,6 +158,34 @@ def _poses(frames: np.ndarray, background: Background, stated: bool) -> Poses:
         if stated or scene_moves(detail, poses):
             return poses
     return _at_rest(frames)
+
+
+def _sky_poses(
+    sample: Sample,
+    tile: Tile,
+    frames: np.ndarray,
+    measured: Poses,
+    background: Background,
+    known: Known,
+) -> Poses | None:
+    """The poses that the files' WCS gives, if they move and the stars do not belie them."""
+    refused = any(
+        f"background.{key}" in known and not getattr(background, key) for key in ("wcs", "register")
+    )
+    if sample.sky is None or not background.follow or refused:
+        return None
+    numbers, corner = (
+        range(sample.first, sample.first + len(frames)),
+        tuple(own.start for own in tile),
+    )
+    values = from_middle(poses_on_sky(sample.sky, numbers, corner, frames.shape[1:])[0])
+    if np.abs(values[:, :2]).max() > max(frames.shape[1:]):
+        return None
+    poses, detail = Poses(frames.shape[1:], values), detail_of(centred(frames))
+    belied = not measured.still and agreement(detail, poses) < _AGREEMENT * agreement(
+        detail, measured
+    )
+    return poses if background.wcs or not (poses.still or belied) else None
 
 
 def _at_rest(frames: np.ndarray) -> Poses:
@@ -170,7 +225,7 @@ def _searched(views: Views, known: Known, share: float, gaps: np.ndarray | None)
         known.signs, known.additive = (1,), False
     widths = [_FIRST_WIDTH, *_wide_and_still(views)] if known.width is None else [known.width.max()]
     trials = (_learnt(views, known, gaps, width) for width in widths)
-    if (learnt := next(filter(None, trials), None)) is None:
+    if (learnt := _deeper(views, known, gaps, next(filter(None, trials), None))) is None:
         views.first_width = widths[0]
         view, reason = (
             views.view(widths[0], 0),
@@ -203,14 +258,8 @@ def _learnt(
         first_width,
     )
     stated, side = "background.carried" in known, min(views.frames.shape[1:])
-    scale = (known.spacing.prod() ** (1 / len(known.spacing)) / known.spacing)[::-1]
     for carried in [background.carried] if stated else [True, False][not background.register :]:
-
-        def film(width: float, sign: int, origins: np.ndarray = carried * shifts) -> Footage:
-            frames, sigma = views(width, sign), views.view(width, sign).sigma
-            clutter = matched(frames, max(width, 0.6)).sigma
-            return Footage.of(frames * sigma, clutter * sigma, gaps, origins, scale)
-
+        film = functools.partial(_footage, views, known, gaps, carried * shifts)
         for guess in guesses(views.steadied if carried else views, side, known.signs, known.width):
             views.forget_signs()
             paths = [p._replace(places=p.places + carried * shifts[p.frames]) for p in guess.paths]
@@ -218,6 +267,51 @@ def _learnt(
             if learnt := learnt_from(guess._replace(paths=paths), film, choice, known):
                 return learnt
     return None
+
+
+def _footage(
+    views: Views,
+    known: Known,
+    gaps: np.ndarray | None,
+    origins: np.ndarray,
+    width: float,
+    sign: int,
+) -> Footage:
+    spacing = np.ones_like(known.spacing) if known.kind else known.spacing
+    scale = (spacing.prod() ** (1 / len(spacing)) / spacing)[::-1]
+    frames, sigma = views(width, sign), views.view(width, sign).sigma
+    clutter = matched(frames, max(width, 0.6)).sigma
+    return Footage.of(frames * sigma, clutter * sigma, gaps, origins, scale)
+
+
+def _deeper(
+    views: Views, known: Known, gaps: np.ndarray | None, learnt: Learnt | None
+) -> Learnt | None:
+    """What sums over many frames show, if single frames show little and those show more."""
+    odds = 0.0
+    if learnt is not None:
+        chains = learnt.chains
+        ends = chains.after < 0
+        if chains.evidence()[ends].sum() > _PLAIN * len(ends):
+            return learnt
+        odds = float(chains.odds()[ends].sum())
+    if known.depth == 1:
+        return learnt
+    background, views.first_width = (
+        views.background,
+        _FIRST_WIDTH if known.width is None else known.width.max(),
+    )
+    carried = background.carried if "background.carried" in known else background.register
+    width, origins = views.first_width, carried * views.poses.values[:, :-1]
+    film = functools.partial(_footage, views, known, gaps, origins, width, 0)
+    choices = (
+        known.signs,
+        None if known.width is None else width,
+        known.depth or DEPTH,
+        known.motions,
+    )
+    found = dim_targets(views.steadied(width) if carried else views(width), film, gaps, choices)
+    return found[0] if found is not None and found[1] > odds else learnt
 
 
 def _wide_and_still(views: Views) -> list[float]:

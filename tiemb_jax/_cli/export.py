@@ -5,6 +5,7 @@ from pathlib import Path
 
 from tiemb_jax._cli.common import check_outputs
 from tiemb_jax._errors import InputError, log
+from tiemb_jax._files.ades import save_ades
 from tiemb_jax._files.exports import save_isbi, save_matlab
 from tiemb_jax._files.selection import in_run
 from tiemb_jax._files.tables import load_tracks
@@ -13,8 +14,10 @@ from tiemb_jax._files.tables import load_tracks
 def run(arguments: argparse.Namespace) -> None:
     """Write the table in the format that the output's suffix names."""
     output, suffix = arguments.output, Path(arguments.output).suffix.lower()
-    if suffix not in (".xml", ".mat"):
-        raise InputError(f"Cannot tell the format of {output}. End its name with .xml or .mat.")
+    if suffix not in (".xml", ".mat", ".psv"):
+        raise InputError(
+            f"Cannot tell the format of {output}. End its name with .xml, .mat or .psv."
+        )
     if arguments.set and not arguments.config:
         raise InputError("--set changes a model. Give one with -c.")
     check_outputs([output], (arguments.tracks, arguments.config))
@@ -23,7 +26,12 @@ def run(arguments: argparse.Namespace) -> None:
         if "run" not in tracks.columns:
             raise InputError(f"{arguments.tracks} has no column 'run'. Leave out --run.")
         tracks = in_run(tracks, arguments.run)
-    if suffix == ".mat":
+    if suffix == ".psv":
+        if None in (arguments.station, arguments.submitter, arguments.aperture):
+            raise InputError("ADES needs --station, --submitter and --aperture.")
+        keys = "station", "submitter", "aperture", "design", "detector", "catalog"
+        save_ades(tracks, output, **{key: getattr(arguments, key) for key in keys})
+    elif suffix == ".mat":
         if arguments.config:
             log.info("A MAT file keeps the table's units, so the model is not used.")
         save_matlab(tracks, output)

@@ -125,6 +125,8 @@ def _in_cells(tracks: Tracks, model: "Model | None") -> Tracks:
     columns = states_of(in_run(checked_table(tracks), None)).to_dict()
     columns.setdefault("y", np.zeros_like(columns["x"]))
     grid: Any = None if model is None else model.geometry
+    if getattr(grid, "measured", ()):
+        columns |= dict(zip("xyz", grid.measure(columns, grid.shape), strict=False))
     for name, change in (("first_centre", np.subtract), ("spacing", np.divide)):
         for axis, value in zip("xyz", getattr(grid, name, ()), strict=False):
             if axis in columns:

@@ -147,6 +147,8 @@ def _recording(
         notes=(*stored.notes, *notes, *value_notes, *time_notes),
         letters="".join(x for x in "ZYXSV" if x in letters.replace("F", "YX")),
         epoch=epoch_of(times),
+        sky=stored.sky if letters == "TYX" else None,
+        magnitudes=stored.dtype.kind == "c" or scale != "linear",
     )
     return recording, letters
 

@@ -3,8 +3,12 @@
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from tiemb_jax._files.sky import Sky
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,10 @@ class Recording:
     """What must be added to `times` to compare them with another recording's."""
     variance: "Recording | None" = None
     """The variance of each value, where the file gives it."""
+    magnitudes: bool = False
+    """Whether the values were complex, powers or decibels."""
+    sky: "Sky | None" = None
+    """Where on the sky its cells are, if the files say."""
 
     def variance_of(self, run: int, start: int, size: int) -> np.ndarray | None:
         """That of one chunk, if the file gives any."""

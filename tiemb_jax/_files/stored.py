@@ -6,11 +6,14 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tiemb_jax._errors import InputError
+
+if TYPE_CHECKING:
+    from tiemb_jax._files.sky import Sky
 
 MOST_CELLS = 2**26
 MOST_FRAMES = 10**8
@@ -55,6 +58,7 @@ class Stored:
     notes: tuple[str, ...] = ()
     planes: Mapping[str, str] = field(default_factory=dict)
     """The arrays that describe each of its values, by their kind: see `PLANES`."""
+    sky: "Sky | None" = None
 
 
 def sized(shape: Shape) -> str:

@@ -195,9 +195,8 @@ def _conclude(
     track = jnp.where(new, numbers, components.track)
     present = kept & (components.existence.alive >= components.existence.best_end)
     if state.undetected is not None:
-        # A dim target that has gone is slow to show it, so staying in needs odds of its own.
-        alive = jnp.exp(components.existence.alive)
-        present &= alive > (1 - alive) * odds * _TRACK_ODDS**-0.5
+        # A dim target is slow to show that it has gone, so it needs those odds in every frame.
+        present &= jnp.exp(components.existence.alive) > odds / (1 + odds)
     info = Info(
         frame=state.frame,
         valid=valid,

@@ -36,5 +36,6 @@ class Background:
     measure_noise: bool = choice(False, True)
     usual_sigma: Numbers | None = number(POSITIVE, None)
     whitening: Numbers | None = number(FINITE, None, ranks=(1, 2, 3))
+    wcs: bool = choice(False, True)
     compress: bool = choice(False, True)
     decibel: Numbers | None = number(POSITIVE, None)

@@ -58,20 +58,23 @@ class RadarGrid(Grid):
     def measure(self, state: dict[str, Any], shape: tuple[int, ...] | None) -> tuple[Any, ...]:
         xp = jnp if traced((self, state)) or isinstance(state["x"], Array) else np
         names = ("x", "y")[: self.dimensions]
-        away = [state[name] - self.origin[..., a] for a, name in enumerate(names)]
+        away = [state[name] - xp.asarray(self.origin)[..., a] for a, name in enumerate(names)]
         found = {"range": away[0]}
         if self.dimensions > 1:
             axis = self.axes.index("azimuth")
             step, found["range"] = (
-                self.spacing[..., axis],
+                xp.asarray(self.spacing)[..., axis],
                 xp.sqrt(away[0] ** 2 + away[1] ** 2 + 1e-12),
             )
             half = 180 * xp.sign(step) if shape is None else step * (shape[::-1][axis] - 1) / 2
-            middle = self.first_centre[..., axis] + half
+            middle = xp.asarray(self.first_centre)[..., axis] + half
             angle = xp.degrees(xp.arctan2(away[0], away[1] + 1e-12)) - self.heading
             found["azimuth"] = middle + (angle - middle + 180) % 360 - 180
         if "range rate" in self.axes:
-            speeds = [state[f"v{name}"] - self.velocity[..., a] for a, name in enumerate(names)]
+            speeds = [
+                state[f"v{name}"] - xp.asarray(self.velocity)[..., a]
+                for a, name in enumerate(names)
+            ]
             found["range rate"] = speeds[0]
             if self.dimensions > 1:
                 found["range rate"] = (speeds[0] * away[0] + speeds[1] * away[1]) / found["range"]

@@ -7,11 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tiemb_jax._errors import InputError
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._models.background import Background
 from tiemb_jax._scene.images import each, sampled
-from tiemb_jax._scene.magnitudes import COMPRESSED, compressed, magnitude_scale
-from tiemb_jax._scene.registration import Poses, composed, detail_of, inverse, registered
+from tiemb_jax._scene.magnitudes import COMPRESSED, compressed, from_decibels, magnitude_scale
+from tiemb_jax._scene.registration import (
+    Poses,
+    composed,
+    detail_of,
+    from_middle,
+    inverse,
+    poses_on_sky,
+    registered,
+)
 from tiemb_jax._scene.separate import Aim, Separation
 
 _SPAN_VALUES, _SPAN_FRAMES = 1 << 23, (8, 128)
@@ -104,7 +113,7 @@ class Follower:
         poses = np.zeros((len(frames), frames.ndim))
         if self.background.register:
             poses = self.poses[place.start : place.stop]
-        own = Poses(frames.shape[1:], composed(poses, inverse(poses[len(poses) // 2])))
+        own = Poses(frames.shape[1:], from_middle(poses))
         aim, frames = self.aim._replace(sign=-self.aim.sign), np.where(hidden, np.nan, frames)
         parts = Separation(centred(frames), own, aim, stated).run(self.background.whitening)
         return Span(place.start, -parts.frames, parts.sigma, poses, None)
@@ -124,6 +133,12 @@ class Follower:
         if not self.background.register:
             values = np.zeros((count, len(shape) + 1))
             return _Registered(values, values, np.ones(count, bool), None)
+        if self.background.wcs and index == len(self._registered):
+            if (sky := self.recording.sky) is None:
+                raise InputError(f"background.wcs needs a WCS, which {self.recording.name} lacks.")
+            first = index * self.length
+            overall, sure = poses_on_sky(sky, range(first, first + count), (0, 0), shape)
+            self._registered.append(_Registered(from_middle(overall), overall, sure, None))
         if index == len(self._registered):
             link, detail = self._registered[-1].link if index else None, detail_of(centred(frames))
             detail = detail if link is None else np.concatenate([link[0][None], detail])
@@ -140,8 +155,10 @@ class Follower:
     def _separated(
         self, first: int, frames: np.ndarray, variance: np.ndarray | None, poses: _Registered
     ) -> Span:
+        if not self.background.follow and self.background.decibel is not None:
+            frames = from_decibels(frames, self.background.decibel)
         if self.background.compress:
-            frames = compressed(frames, self.background.decibel)
+            frames = compressed(frames)
             return Span(first, frames, np.full_like(frames, COMPRESSED), poses.overall, None)
         if not self.background.follow:
             return Span(first, frames, magnitude_scale(frames, self.clutter), poses.overall, None)

@@ -51,20 +51,17 @@ def _clutter_map(values: np.ndarray) -> np.ndarray:
     return np.exp(found)[None]
 
 
-def compressed(frames: np.ndarray, decibel: float | None) -> np.ndarray:
+def compressed(frames: np.ndarray) -> np.ndarray:
     """The decibels of noise and signal over the clutter map, less their mean where there is none.
 
-    That is close to Gaussian, of the deviation `COMPRESSED`. `decibel` is the step of the values for
-    one decibel, if they are logarithms already.
+    That is close to Gaussian, of the deviation `COMPRESSED`.
     """
-    if decibel is not None:
-        frames = from_decibels(frames, decibel)
     power = np.square(frames / magnitude_scale(frames, None)) / 2
     return (10 * np.log10(1 + power) - 2.59).astype(np.float32)
 
 
 def from_decibels(frames: np.ndarray, decibel: float) -> np.ndarray:
-    """Magnitudes, in some unit."""
+    """Magnitudes in some unit, of values that step by `decibel` for each."""
     middle = np.median(np.nan_to_num(quantiles(sampled(frames), [0.5])))
     return 10 ** np.clip((frames - middle) / (20 * float(decibel)), -15, 15)
 

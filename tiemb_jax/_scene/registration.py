@@ -6,6 +6,7 @@ import math
 import numpy as np
 from scipy import fft, ndimage
 
+from tiemb_jax._files.sky import Sky
 from tiemb_jax._scene.images import each, local_mean, quiet_deviation, sampled, space_of
 
 # Detail between these widths, in cells, is registered. Finer is noise, and coarser is lighting.
@@ -34,7 +35,7 @@ class Poses:
         self.shape, self.values = shape, values
         self.middle = (np.array(shape) - 1) / 2
         self.still = not values.any()
-        shifts, reach = values[:, :-1], np.abs(values[:, -1]).max() * max(shape) / 2
+        shifts, reach = values[:, :-1], min(np.abs(values[:, -1]).max(), 0.75) * max(shape) / 2
         self.corner = np.floor(-shifts.max(axis=0) - reach)
         far = np.ceil(np.array(shape) - shifts.min(axis=0) + reach)
         self.canvas = tuple((far - self.corner).astype(int).tolist())
@@ -175,6 +176,37 @@ def registered(detail: np.ndarray) -> tuple[Poses, np.ndarray]:
         for number in shown.tolist():
             values[number] = composed(_correction(detail[number], expected[number]), values[number])
     return Poses(shape, values), sure
+
+
+def poses_on_sky(
+    sky: Sky, frames: range, corner: tuple[int, ...], shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The poses of a block of cells from those of the first frame, and whether each has a WCS.
+
+    A frame without one keeps the pose of the one before it.
+    """
+    middle = np.add(corner, (np.array(shape) - 1) / 2)
+    arms = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) * np.array(shape) / 3
+    values, known = np.zeros((len(frames), 3)), np.zeros(len(frames), bool)
+    for index, frame in enumerate(frames):
+        values[index] = values[index - 1] * bool(index)
+        if (cells := sky.moved(middle + arms, frame)) is not None and np.isfinite(cells).all():
+            turn = np.vdot(arms @ [1, 1j], (cells - cells.mean(axis=0)) @ [1, 1j])
+            values[index], known[index] = [*(cells.mean(axis=0) - middle), np.angle(turn)], True
+    return np.round(values, 6), known
+
+
+def from_middle(values: np.ndarray) -> np.ndarray:
+    """Poses from that of the middle frame."""
+    own = composed(values, inverse(values[len(values) // 2]))
+    own[:, -1] = (own[:, -1] + np.pi) % (2 * np.pi) - np.pi
+    return own
+
+
+def agreement(detail: np.ndarray, poses: Poses) -> float:
+    """How much the detail of different frames agrees where the poses lay it."""
+    aligned = poses.to_canvas(detail, 1)
+    return float(np.square(aligned.sum(axis=0)).sum() - np.square(aligned).sum())
 
 
 def _whole_move(image: np.ndarray, known: np.ndarray) -> np.ndarray | None:

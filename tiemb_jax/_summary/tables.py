@@ -100,7 +100,9 @@ def _timed(
     check_one_row_per_frame(rows_of(states, ("x",)), track_of(states), "table")
     period, frames = 1.0 if model is None else float(model.motion.period), states["frame"]
     if times is None:
-        return states, states.to_dict().get("time", period * frames).astype(float), model
+        # The sky's times are in seconds, and not in the units of the period.
+        timed = "time" in states.columns and "mjd" not in states.columns
+        return states, (states["time"] if timed else period * frames).astype(float), model
     times = np.asarray(times, float)
     if times.ndim != 1 or len(times) <= frames.max(initial=0) or not np.all(np.diff(times) > 0):
         raise InputError("The times must be one rising number for each frame, from frame 0.")

@@ -1,12 +1,15 @@
 """The end of a job: leaving out the ghosts, and telling the user what to make of the rest."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from tiemb_jax._errors import log
 from tiemb_jax._files.tracks import Parts, Tracks, in_order, joined
+from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model
+from tiemb_jax._scene.coordinates import cells_of
 from tiemb_jax._tracking.ghosts import TAIL, Verdict, judged
 from tiemb_jax._tracking.job import Tracking
 from tiemb_jax._tracking.settling import settled_tables
@@ -29,9 +32,31 @@ def closed(job: Tracking, tables: dict[str, Parts]) -> dict[str, Parts]:
     frames = (timeline.frames or 0) if job.recording.runs is not None else job.done
     if timeline.revised and "tracks" in tables:
         tables = tables | settled_tables(timeline, tables["tracks"], frames)
-    if (verdict := _verdict(job, tables.get("tracks"), frames)) is None:
-        return tables
-    return {name: own if name == "online" else verdict.over(own) for name, own in tables.items()}
+    if (verdict := _verdict(job, tables.get("tracks"), frames)) is not None:
+        tables = {
+            name: own if name == "online" else verdict.over(own) for name, own in tables.items()
+        }
+    if (
+        timeline.source.sky is not None
+        and type(job.model.geometry) is Grid
+        and not timeline.plan.footprint.shared
+    ):
+        placed = functools.partial(_on_sky, timeline)
+        tables = {
+            n: own if n == "ends" else functools.partial(placed, own) for n, own in tables.items()
+        }
+    return tables
+
+
+def _on_sky(timeline: Timeline, parts: Parts) -> Iterator[Tracks]:
+    """A table with the place on the sky and the date of each row."""
+    grid, sky = timeline.model.geometry, timeline.source.sky
+    assert isinstance(grid, Grid) and sky is not None
+    for table in parts():
+        errors = np.stack([table["sigma_y"], table["sigma_x"]], axis=1) / np.abs(grid.spacing[::-1])
+        yield Tracks(
+            table.to_dict() | sky.columns(table, cells_of(grid, table).astype(float), errors)
+        )
 
 
 def _verdict(job: Tracking, parts: Parts | None, frames: int) -> Verdict | None:

@@ -116,7 +116,7 @@ def bank_for(model: Model, plan: Plan, gaps: np.ndarray | None) -> Bank | None:
     bank = wanted = _bank(model, plan, scales, depth, gaps, dimming)
     if birth.depth and (points := math.prod(bank.shape)) > MOST_POINTS:
         raise InputError(
-            f"A search {depth} frames deep needs {points:,} places and velocities, and the limit is "
+            f"A search {depth} frames deep needs {points:,} points, and the limit is "
             f"{MOST_POINTS:,}. Lower --depth (birth.depth) or birth.speed, or crop the frames."
         )
     while not birth.depth and math.prod(bank.shape) > MOST_POINTS // 8:
@@ -124,9 +124,7 @@ def bank_for(model: Model, plan: Plan, gaps: np.ndarray | None) -> Bank | None:
             return None
         bank = _bank(model, plan, scales, bank.depth * 3 // 4, gaps, dimming)
     if bank != wanted:
-        log.info(
-            f"Searching {bank.depth} frames deep, to save time. These targets call for --depth {depth}."
-        )
+        log.info(f"Searching {bank.depth} frames deep. These targets call for --depth {depth}.")
     return bank if birth.depth or dim or bank.folds else None
 
 

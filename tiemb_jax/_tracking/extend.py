@@ -148,7 +148,7 @@ def looked_at(
     targets: tuple[np.ndarray, ...],
     count: int,
 ) -> list[np.ndarray]:
-    """`look_back` for the first `count` targets, which each have a presence, mean and covariance."""
+    """`look_back` for the first `count` targets, from presences, means and covariances."""
     model, plan = timeline.at(number)
     model, size = for_filter(with_values(model, frame[1])), targets[1].shape[1]
     # Each size is compiled again, so they are few. Empty slots cost the fast solver little.

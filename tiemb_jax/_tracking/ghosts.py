@@ -153,7 +153,9 @@ def _summary(timeline: Timeline, parts: Iterable[Tracks]) -> tuple[np.ndarray, .
     evidence, means, squares = np.split(np.array(sums) / lengths, [1, 1 + grid.rank])
     # On a straight line, this is the distance from end to end.
     extent = np.sqrt(12 * np.maximum(squares - means**2, 0).sum(axis=0))
-    moving_only = model.background.follow and model.background.method == "static"
+    # A radar's clutter map has taken out all else that stays in place.
+    scene = model.background
+    moving_only = scene.compress or (scene.follow and scene.method == "static")
     return keys, evidence[0], lengths, extent >= moving_only * _LEAST_MOVE * width_in_cells(model)
 
 

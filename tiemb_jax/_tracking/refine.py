@@ -16,7 +16,8 @@ from scipy.spatial import KDTree
 from tiemb_jax._files.tracks import Tracks, in_order
 from tiemb_jax._models.model import position_entries, position_names
 from tiemb_jax._models.newborn import initial_count, newborn_moments
-from tiemb_jax._scene.coordinates import cells_of
+from tiemb_jax._scene.coordinates import cells_of, grid_of
+from tiemb_jax._scene.level import width_in_cells
 from tiemb_jax._settling.tables import END_ODDS
 from tiemb_jax._summary.walks import track_of, unwrapped
 from tiemb_jax._tracking.assemble import estimate_columns, measured_columns
@@ -43,16 +44,16 @@ def refined(timeline: Timeline, stretch: Stretch, seeds: Tracks) -> Tracks:
     paths = _Paths(timeline, stretch, in_order(seeds))
     paths.backward(looking=False)
     for sweep in range(_SWEEPS):
-        paths.weigh(sweep)
         paths.forward()
         paths.backward()
         if sweep < _SWEEPS - 1:
+            paths.weigh(alone=not sweep)
             paths.join()
     return paths.table()
 
 
 def _at(parts: Parts, *index: Any) -> Parts:
-    return parts._make(own[index] for own in parts)
+    return type(parts)(*(own[index] for own in parts))
 
 
 def _put(parts: Parts, values: Parts, *index: Any) -> None:
@@ -100,7 +101,8 @@ class _Paths:
         self.evidence, self.observed, self.ends = np.zeros((3, *shape))
         self.odds, self.around = np.zeros(shape[1]), np.tile(self.newborn[0], (*shape, 1))
         self._seed(seeds, (frame, track))
-        self.claims = np.ones(shape[1])
+        self.claims = np.full(shape[1], _ASIDE)
+        """How much of its light each keeps from the others. At first each is judged alone."""
 
     def _seed(self, seeds: Tracks, rows: tuple[np.ndarray, np.ndarray]) -> None:
         model, grid = self.model, self.model.geometry
@@ -126,7 +128,6 @@ class _Paths:
         """Take frame k again for some tracks. Returns whether each could be there."""
         prior = _at(self.later, k, own).on(_at(self.earlier, k, own))[0]
         frame = self.stretch.frames[k], {key: v[k] for key, v in self.stretch.changes.items()}
-        # Where two overlap, the likelier has the first claim to the light.
         targets = np.where(inside, 1, 0.5) * self.claims[own], *prior
         results = looked_at(self.timeline, self.stretch.first + k, frame, targets, len(own))
         mean, covariance, observed, evidence = (a.astype(float) for a in results)
@@ -214,42 +215,24 @@ class _Paths:
             self.first = np.where(best > _NEVER, count - 1 - _median(starts[::-1]), count)
             self._forget(np.arange(count)[:, None] < self.first)
 
-    def weigh(self, sweep: int) -> None:
-        """Set how much of its light each track claims. At first none does, to see what it has alone."""
-        if not sweep:
-            self.claims[:] = _ASIDE
-            return
-        numbers, count = np.arange(len(self.ages))[:, None], len(self.first)
-        frame, track = np.nonzero((numbers >= self.first) & (numbers <= self.last))
-        width = np.array(self.timeline.plan.bank.radii).mean() / 2  # type: ignore[union-attr]
-        cells = cells_of(
-            self.model.geometry,
-            dict(zip(self.model.state_names, self.around[frame, track].T, strict=True)),
-        )
-        pairs = KDTree(np.c_[4 * width * frame, cells]).query_pairs(
-            3 * width, output_type="ndarray"
-        )
-        pairs = (
-            np.where(
-                self.alone[track[pairs[:, :1]]] < self.alone[track[pairs[:, 1:]]],
-                pairs,
-                pairs[:, ::-1],
-            )
-            if sweep == 1
-            else pairs[:0]
-        )
-        shared = np.exp(
-            -np.square(cells[pairs[:, 0]] - cells[pairs[:, 1]]).sum(axis=1) / (4 * width**2)
-        )
-        each = self.alone / np.maximum(self.last - self.first + 1, 1)
-        borrowed = 2 * np.bincount(
-            track[pairs[:, 0]], shared * np.maximum(each, 0)[track[pairs[:, 1]]], count
-        )
-        self.claims = np.maximum(special.expit(self.odds - borrowed), _ASIDE)
+    def weigh(self, *, alone: bool) -> None:
+        """Let the likely tracks claim their light. Judged `alone`, some have shared it."""
+        odds = self.odds - (self._borrowed() if alone else 0)
+        self.claims = np.maximum(special.expit(odds), _ASIDE)
 
-    @property
-    def alone(self) -> np.ndarray:
-        return self.evidence.sum(axis=0)
+    def _borrowed(self) -> np.ndarray:
+        """The evidence that each track has from the light of stronger ones."""
+        numbers, evidence = np.arange(len(self.ages))[:, None], self.evidence.sum(axis=0)
+        frame, track = np.nonzero((numbers >= self.first) & (numbers <= self.last))
+        states = dict(zip(self.model.state_names, self.around[frame, track].T, strict=True))
+        places = cells_of(grid_of(self.model, self.stretch.first + frame), states) / width_in_cells(
+            self.model
+        )
+        pairs = KDTree(np.c_[4 * frame, places]).query_pairs(3, output_type="ndarray").T
+        weak, strong = np.where(np.less(*evidence[track[pairs]]), pairs, pairs[::-1])
+        shared = np.exp(-np.square(places[weak] - places[strong]).sum(axis=1) / 4)
+        each = np.maximum(evidence, 0) / np.maximum(self.last - self.first + 1, 1)
+        return 2 * np.bincount(track[weak], shared * each[track[strong]], len(each))
 
     def join(self) -> None:
         """Make one of two tracks where the first more likely goes on than ends."""

@@ -17,6 +17,7 @@ from tiemb_jax._models.validate import checked
 from tiemb_jax._tracking.frames import recording_for
 from tiemb_jax._tracking.guards import check_count
 from tiemb_jax._views.plots import axes_or_new, draw_frame, draw_tracks, flat_picture, geometry_of
+from tiemb_jax._views.radar import in_own_axes
 
 _SAMPLED_FRAMES = 8
 
@@ -48,6 +49,10 @@ def animate_tracks(
     if not recording.repeatable:
         held = np.concatenate(list(recording.chunks(0, 0, 64)))
         recording = recording_for(model, held, axes=f"T{recording.letters}")
+    states = in_own_axes(model, recording.frame_shape, states)
+    true_states = (
+        None if true_states is None else in_own_axes(model, recording.frame_shape, true_states)
+    )
     count = recording.frames or sum(map(len, recording.chunks(0, 0, 8)))
 
     def numbered() -> Generator[tuple[int, np.ndarray], None, None]:

@@ -1,5 +1,6 @@
 """Tracks in Matplotlib. Each plot draws on the axes given, or on new ones, and returns them."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._models.geometry import Grid, Sensors
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.protocols import Geometry
+from tiemb_jax._models.radar import RadarGrid
 from tiemb_jax._models.validate import checked
+from tiemb_jax._views.radar import in_own_axes
 
 # The palette of Okabe and Ito, which is safe for colour blindness, less its black.
 COLOURS = ("#e69f00", "#56b4e9", "#009e73", "#d55e00", "#cc79a7", "#0072b2", "#f0e442")
@@ -43,6 +46,9 @@ def plot_tracks(
     ax = axes_or_new(ax)
     rank = np.ndim(np.asarray(frame))
     geometry = geometry_of(model, states, rank)
+    if model is not None and frame is not None:
+        placed = functools.partial(in_own_axes, checked(model), np.shape(frame))
+        states, true_states = placed(states), None if true_states is None else placed(true_states)
     if isinstance(geometry, Grid) and geometry.rank == 1 and rank == 2:
         draw_frame(
             ax,
@@ -111,6 +117,9 @@ def draw_frame(ax: Axes, frame: ArrayLike | None, geometry: Geometry) -> ScalarM
         x, y, *_ = (*np.broadcast_arrays(*geometry.coordinates(values.shape)), 0 * values)
         return ax.scatter(x, y, c=values, cmap="gray", s=12, lw=0, plotnonfinite=True)
     extent, aspect = extent_of(geometry, values.shape), "auto" if values.ndim == 1 else "equal"
+    if isinstance(geometry, RadarGrid):
+        ax.set(xlabel=geometry.axes[0], ylabel=geometry.axes[1])
+        aspect = "auto"
     return ax.imshow(flat_picture(values), cmap="gray", extent=extent, aspect=aspect)  # type: ignore[arg-type]
 
 
@@ -135,15 +144,16 @@ def draw_tracks(
     artists: list[Any] = []
     over_image = bool(ax.images)
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    sides = np.ptp(list(limits.values()), axis=1) if over_image else np.full(2, np.inf)
     if truth is not None:
-        paths, ends = _paths(_up_to(truth, at, trail))
+        paths, ends = _paths(_up_to(truth, at, trail), sides)
         colour = "white" if over_image else "black"
         lines = LineCollection(paths, colors=colour, linestyles="--", linewidths=0.9, label="truth")
         artists.append(ax.add_collection(lines))
         if at is not None:
             x, y = points_of(ends).T
             artists.append(ax.scatter(x, y, c=colour, marker="+", lw=0.9, zorder=3))
-    paths, ends = _paths(_up_to(states, at, trail))
+    paths, ends = _paths(_up_to(states, at, trail), sides)
     colours = [COLOURS[number % len(COLOURS)] for number in ends["track"]]
     width = 1.6 if len(paths) < 50 else 0.8
     lines = LineCollection(paths, colors=colours, linewidths=width, label="tracks")
@@ -168,10 +178,20 @@ def _up_to(states: Tracks, at: int | None, trail: int | None) -> Tracks:
     return states[np.repeat(states["frame"][edges[1:] - 1] == at, np.diff(edges))]
 
 
-def _paths(states: Tracks) -> tuple[list[np.ndarray], Tracks]:
+def _paths(states: Tracks, sides: np.ndarray) -> tuple[list[np.ndarray], Tracks]:
     """The points of each trajectory, and the table of their last states."""
     edges = edges_of(states)
-    return np.split(points_of(states), edges[1:])[:-1], states[edges[1:] - 1]
+    # A path that jumps across the picture has gone round an axis that wraps.
+    paths = [
+        np.insert(
+            own,
+            np.flatnonzero((np.abs(np.diff(own, axis=0)) > 0.7 * sides).any(axis=1)) + 1,
+            np.nan,
+            axis=0,
+        )
+        for own in np.split(points_of(states), edges[1:])[:-1]
+    ]
+    return paths, states[edges[1:] - 1]
 
 
 def _ellipses(ax: Axes, states: Tracks, colours: list[str]) -> EllipseCollection:

@@ -14,7 +14,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--output",
         metavar="OUT",
         required=True,
-        help="OUT.mat for MATLAB, or OUT.xml for the ISBI challenge format (in pixels, with -c)",
+        help=".mat for MATLAB, .xml for the ISBI challenge (in pixels, with -c), .psv for ADES",
     )
     add("--run", type=int, metavar="N", help="which run of a batch to convert")
     add_model(parser, required=False)
+    add = parser.add_argument_group("for ADES").add_argument
+    add("--station", metavar="CODE", help="the observatory's code")
+    add("--submitter", metavar="NAME", help="who submits and measured the positions")
+    add("--aperture", type=float, metavar="METRES", help="of the telescope")
+    add("--design", default="reflector", help="of the telescope (reflector)")
+    add("--detector", choices=("CCD", "CMO"), default="CCD", help="CMO is a CMOS sensor")
+    add(
+        "--catalog",
+        metavar="CODE",
+        default="UNK",
+        help="of the stars that gave the WCS, as in Gaia3",
+    )

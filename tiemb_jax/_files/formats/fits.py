@@ -13,6 +13,7 @@ import numpy as np
 
 from tiemb_jax._files.formats.choice import choose_array, listed, planes_beside
 from tiemb_jax._files.formats.raw import RawArray, unpacked
+from tiemb_jax._files.sky import Sky
 from tiemb_jax._files.stored import Index, Request, Stored, damaged, decoding, library
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
@@ -48,7 +49,13 @@ def open_stored(path: Path, request: Request) -> Stored:
         stack.callback(hdus.close)
         weakref.finalize(read_scaled, stack.pop_all().close)
     return Stored(
-        str(path), hdu.shape, dtype, read_scaled, notes=notes, planes=_planes(key, images)
+        str(path),
+        hdu.shape,
+        dtype,
+        read_scaled,
+        notes=notes,
+        planes=_planes(key, images),
+        sky=Sky.of([hdu.header]) if len(hdu.shape) == 3 else None,
     )
 
 
@@ -60,10 +67,12 @@ def _planes(key: str, images: dict[str, Any]) -> dict[str, str]:
     }
 
 
-def survey(paths: list[Path], array: str | None) -> tuple[str | None, np.ndarray | None, list[str]]:
-    """For a folder of frames: the HDU to read, each frame's seconds, and what was assumed."""
+def survey(
+    paths: list[Path], array: str | None
+) -> tuple[str | None, np.ndarray | None, Sky | None, list[str]]:
+    """For a folder of frames: the HDU to read, each frame's seconds, the sky, and any notes."""
     notes: list[str] = []
-    times: list[float] = []
+    times, headers = list[float | None](), list[Any]()
     for path in paths:
         with decoding(path), _plain(path) as file, _quietly(path), _hdus(path, file) as hdus:
             images = _images(hdus)
@@ -75,11 +84,22 @@ def survey(paths: list[Path], array: str | None) -> tuple[str | None, np.ndarray
                     f"Took HDU {array} of each file, of {shapes}. Give --array for another."
                 )
             stamps = (_seconds(hdu.header) for hdu in (hdus[0], *images.values()))
-            seconds = next((stamp for stamp in stamps if stamp is not None), None)
-        if seconds is None:
-            return array, None, notes
-        times.append(seconds)
-    return array, np.array(times), notes
+            times.append(next((stamp for stamp in stamps if stamp is not None), None))
+            named = (
+                hdu for key, hdu in images.items() if array in (None, key, str(hdus.index(hdu)))
+            )
+            header = next(named, hdus[0]).header.copy()
+            header.extend(hdus[0].header, unique=True)
+        if headers or (len(times) == 1 and Sky.of([header])):
+            headers.append(header)
+        if times[-1] is None and not headers:
+            break
+    return (
+        array,
+        None if None in times else np.array(times),
+        Sky.of(headers) if headers else None,
+        notes,
+    )
 
 
 def _plain(path: Path) -> IO[bytes]:

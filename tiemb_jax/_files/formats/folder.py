@@ -25,11 +25,11 @@ def open_stored(path: Path, request: Request) -> Stored:
     if len(names) == 1:
         only = open_path(path / names[0], dataclasses.replace(request, array=each.array))
         return dataclasses.replace(only, notes=(*notes, *only.notes))
-    times = None
+    times = sky = None
     if format_by_name(Path(names[0])) == "fits":
         from tiemb_jax._files.formats.fits import survey
 
-        hdu, times, found = survey([path / name for name in names], each.array)
+        hdu, times, sky, found = survey([path / name for name in names], each.array)
         each, notes = Request(array=hdu), notes + found
     if times is None:
         times, found = _numbering(names)
@@ -64,6 +64,7 @@ def open_stored(path: Path, request: Request) -> Stored:
         times=times,
         notes=tuple(notes),
         planes={} if pattern else first.planes,
+        sky=sky,
     )
 
 

@@ -58,10 +58,10 @@ def _taken(
 ) -> tuple[Array, Bernoulli]:
     """The masses without those around a cell, and their Bernoulli, if they are enough."""
     bank, axes, cell = lattice.bank, lattice.axes, cell.astype(old.mass.dtype)
-    middle, corner, sizes, places = pieces.at(cell).mean, [], [], []
+    middle, corner, sizes, places = pieces.at(cell).mean, list[Array](), list[int](), []
     for axis, origins, side in zip(axes, old.origins, bank.window[::-1], strict=True):
         first = jnp.nan_to_num((middle[axis.position] - axis.low) / axis.pitch - side / 2)
-        first = jnp.clip(jnp.round(first), 0, axis.count - side).astype(jnp.int32)
+        first = jnp.clip(jnp.round(first), 0, axis.size - side).astype(jnp.int32)
         corner, sizes = [*corner, jnp.int32(0), first], [*sizes, len(axis.speeds), side]
         places.append(jax.lax.dynamic_slice_in_dim(axis.places(origins), first, side, axis=1))
     window = jax.lax.dynamic_slice(old.mass, corner, sizes)

@@ -7,6 +7,7 @@ The masses are [velocities, places] for z, then y, then x. The places of each ve
 so a prediction shifts by whole points and blurs no more than the motion does.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -37,7 +38,7 @@ class Axis(NamedTuple):
     position: int
     """Its entry in the state."""
     velocity: int | None
-    count: int
+    size: int
     low: Array
     pitch: Array
     speeds: Array
@@ -48,7 +49,7 @@ class Axis(NamedTuple):
 
     def places(self, origins: Array) -> Array:
         """[velocities, places]"""
-        return origins[:, None] + self.pitch * np.arange(self.count, dtype=origins.dtype)[None]
+        return origins[:, None] + self.pitch * np.arange(self.size, dtype=origins.dtype)[None]
 
 
 class Lattice:
@@ -103,7 +104,7 @@ class Lattice:
         return [own.reshape(values[0].shape) for own in place(*map(jnp.ravel, values))]
 
     def nominal(self) -> list[Array]:
-        """`states` at the middle of each place, with all velocities only if they move the signal."""
+        """`states` at the middle of each place, at all velocities only if they move the signal."""
         places = [a.places((a.low + a.pitch / 2)[None]) for a in self.axes]
         read = [a.velocity in self.plan.footprint.entries for a in self.axes]
         speeds = [
@@ -137,7 +138,7 @@ def predicted(lattice: Lattice, old: Undetected, number: Array, gap: Array | Non
         moved = old.origins[index] + axis.speeds * elapsed
         shifts = jnp.round((moved - axis.low) / axis.pitch - 0.5)
         origins.append(moved - shifts * axis.pitch)
-        mass = apart(model, lambda m=mass, i=index, s=shifts: _shifted(m, i, lattice.axes[i], s))  # type: ignore[misc]
+        mass = apart(model, functools.partial(_shifted, mass, index, axis, shifts))
         wander = (strays[index, 0] + (axis.speed_step * elapsed) ** 2 / 12) / axis.pitch**2
         mass, left = _blurred(
             mass, 2 * index + 1, old.owed[index, 0] + wander, "wrap" if axis.wraps else "constant"
@@ -152,7 +153,7 @@ def predicted(lattice: Lattice, old: Undetected, number: Array, gap: Array | Non
     first = jnp.maximum(initial_count(model, birth), birth.rate)
     born = jnp.where(number == 0, first, birth_rate(birth, gap)) * _density(lattice)
     for index, axis in enumerate(lattice.axes):
-        born = born * lattice.along(index, axis.shares[:, None] / axis.count)
+        born = born * lattice.along(index, axis.shares[:, None] / axis.size)
     lasting = model.motion.survival ** (1 if gap is None else gap)
     return Undetected((lasting * mass + born).astype(mass.dtype), tuple(origins), jnp.stack(owed))
 
@@ -166,7 +167,7 @@ def _density(lattice: Lattice) -> Array:
 
 def _shifted(mass: Array, index: int, axis: Axis, shifts: Array) -> Array:
     """The places of each velocity along one axis, moved on by whole points."""
-    count, speeds = axis.count, len(axis.speeds)
+    count, speeds = axis.size, len(axis.speeds)
     shifts = shifts % count if axis.wraps else jnp.clip(shifts, -count, count)
     source = np.arange(count, dtype=np.int32)[None] - shifts.astype(jnp.int32)[:, None]
     inside = axis.wraps | ((source >= 0) & (source < count))
@@ -206,13 +207,12 @@ def updated(lattice: Lattice, old: Undetected, ratios: Array) -> Undetected:
         for index in reversed(range(len(axes))):
             ratios = jnp.take(ratios, found[0][index], axis=index, mode="clip")
             shape = (1,) * index + places[index].shape + (1, 1) * (len(axes) - index - 1)
-            ratios = apart(
-                model, lambda r=ratios, m=found[1][index].reshape(shape): jnp.where(m, r, unseen)
-            )  # type: ignore[misc]
+            inside = found[1][index].reshape(shape)
+            ratios = apart(model, functools.partial(jnp.where, inside, ratios, unseen))
     else:
         state = lattice.states(places, [axis.speeds for axis in axes])
-        indices, inside = lattice.indices(lattice.cells(state), 2)
-        ratios = jnp.where(jnp.stack(inside).all(axis=0), ratios[tuple(indices)], unseen)
+        indices, seen = lattice.indices(lattice.cells(state), 2)
+        ratios = jnp.where(jnp.stack(seen).all(axis=0), ratios[tuple(indices)], unseen)
     return old._replace(mass=old.mass * ratios)
 
 
@@ -223,7 +223,7 @@ def returned(
     mean, covariance = (own[:, 0] for own in components.trajectory[:2])
     entries = tuple(e for axis in lattice.axes for e in axis[:2] if e is not None)
     roots = jax.vmap(cholesky)(pick(pick(covariance, entries), entries, axis=1))
-    # The golden ratio's powers spread the samples evenly.
+    # Multiples of these irrational steps spread the samples evenly.
     steps = np.outer(
         np.arange(_SAMPLES) + 0.5,
         1.1673 ** -np.arange(len(entries)) / _SAMPLES ** (np.arange(len(entries)) == 0),
@@ -237,8 +237,8 @@ def returned(
             bins = (points[..., entries.index(axis.velocity)] - axis.speeds[0]) / axis.speed_step
             speed = jnp.clip(jnp.round(bins), 0, len(axis.speeds) - 1).astype(jnp.int32)
         place = jnp.round((points[..., entries.index(axis.position)] - origins[speed]) / axis.pitch)
-        place = place % axis.count if axis.wraps else jnp.where(place < 0, axis.count, place)
-        indices += [speed, jnp.minimum(place, axis.count).astype(jnp.int32)]
+        place = place % axis.size if axis.wraps else jnp.where(place < 0, axis.size, place)
+        indices += [speed, jnp.minimum(place, axis.size).astype(jnp.int32)]
     masses = jnp.where(dropped, jnp.exp(components.existence.alive), 0)[:, None] / _SAMPLES
     masses = jnp.broadcast_to(masses, points.shape[:2])
     return old._replace(mass=old.mass.at[tuple(indices)].add(masses, mode="drop"))

@@ -15,6 +15,7 @@ from tiemb_jax._scene.level import frame_changes, levelled
 from tiemb_jax._tracking.engine import frames_per_chunk
 from tiemb_jax._views.report.pictures import merged, picture, projected, summed
 from tiemb_jax._views.report.residual import Residual
+from tiemb_jax._views.report.stamps import Stamps
 from tiemb_jax._views.report.subject import Subject
 
 MOST_FRAMES = 4000
@@ -39,6 +40,7 @@ def film_of(
     subject: Subject,
     follower: Follower | None,
     residual: Residual | None,
+    stamps: Stamps,
     room: int,
     extra: Callable[[int], int],
     progress: bool,
@@ -57,6 +59,7 @@ def film_of(
         disable=not progress,
     ):
         film.stop = number + 1
+        stamps.add(number, frame)
         if (number - start) % film.stride:
             continue
         still = _still(subject, number, frame, changes, residual, film.side)

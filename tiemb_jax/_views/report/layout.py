@@ -6,6 +6,7 @@ import numpy as np
 
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._models.geometry import Grid, Sensors
+from tiemb_jax._models.radar import RadarGrid
 from tiemb_jax._views.plots import extent_of, pixels, points_of, sensor_places
 from tiemb_jax._views.report.film import sensor_shape
 from tiemb_jax._views.report.pictures import packed
@@ -25,6 +26,11 @@ def layout_of(
         origin = box[[0, 3]]
         cell = [side * float(spacing) for spacing in (*geometry.spacing, 1)[:2]]
         layout = {"kind": "grid", "cell": cell, "columns": -(-shape[-1] // side)}
+        if isinstance(geometry, RadarGrid):
+            layout |= {
+                "axes": geometry.axes[:2],
+                "aspect": float(np.clip(shape[-2] / shape[-1], 0.5, 1.5)),
+            }
         if len(shape) == 3:
             notes.append(
                 "The volume is projected along z: the frame by its most extreme value, and the "

@@ -21,10 +21,12 @@ from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._metrics.checks import check_settings
 from tiemb_jax._scene.level import follower_of
 from tiemb_jax._views.plots import COLOURS
+from tiemb_jax._views.radar import in_own_axes
 from tiemb_jax._views.report import scenery, tables
 from tiemb_jax._views.report.film import Film, film_of, sensor_shape
 from tiemb_jax._views.report.layout import layout_of
 from tiemb_jax._views.report.residual import residual_for
+from tiemb_jax._views.report.stamps import Stamps
 from tiemb_jax._views.report.subject import Subject
 from tiemb_jax._views.scores import PART_COLOURS
 
@@ -79,10 +81,14 @@ def _data(subject: Subject, cutoff: float | None, progress: bool) -> dict[str, A
     whole = size <= ROOM // 3
     room, extra = (ROOM - size, lambda _: 0) if whole else (ROOM, _row_bytes(sets))
     follower = None if model is None else follower_of(model, subject.recording)
-    room -= scenery.BYTES * (follower is not None)
-    film = film_of(subject, follower, residual, room, extra, progress)
+    shape = subject.recording.frame_shape
+    stamps = Stamps(model, shape, sets["tracks"])
+    film = film_of(subject, follower, residual, stamps, room - scenery.BYTES, extra, progress)
     span = range(subject.start, film.stop)
-    sets = _between(sets, span.start, span.stop)
+    sets = {
+        n: in_own_axes(model, shape, own)
+        for n, own in _between(sets, span.start, span.stop).items()
+    }
     layout = layout_of(subject, film.side, sets, notes)
     notes += _thinning(subject, film, len(span))
     shown = sets if whole else _only_shown(sets, film, notes)
@@ -94,7 +100,7 @@ def _data(subject: Subject, cutoff: float | None, progress: bool) -> dict[str, A
         "stills": film.stills,
         "range": _range(film),
         "levelled": model is not None and model.background.method != "none",
-        "scenery": scenery.pictures(subject, follower, span, notes),
+        "scenery": scenery.pictures(subject, follower, stamps, span, notes),
         "layout": layout,
         "tables": {name: tables.packed_table(t, layout["origin"]) for name, t in shown.items()},
         "totals": {"tracks": sets["tracks"].count, "states": len(sets["tracks"])},

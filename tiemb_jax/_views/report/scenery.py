@@ -16,6 +16,7 @@ from tiemb_jax._summary.tables import Columns, mean_squared_displacement, summar
 from tiemb_jax._tracking.ghosts import Decoys, decoys_of
 from tiemb_jax._tracking.timeline import Timeline
 from tiemb_jax._views.report.pictures import projected
+from tiemb_jax._views.report.stamps import Stamps
 from tiemb_jax._views.report.subject import Subject
 
 BYTES = 800_000
@@ -23,10 +24,13 @@ BYTES = 800_000
 
 
 def pictures(
-    subject: Subject, follower: Follower | None, span: range, notes: list[str]
+    subject: Subject, follower: Follower | None, stamps: Stamps, span: range, notes: list[str]
 ) -> list[dict[str, str]]:
     """A title, a hint and an image for each that there is."""
     drawings: list[tuple[str, str, Callable[[Axes], None]]] = []
+    if len(stamps.names):
+        hint = "The mean of so many frames. A real target is a round spot in the middle."
+        drawings.append(("Stacked along the tracks", hint, stamps.draw))
     if follower is not None and follower.scene is not None:
         hint = "What was fitted to the last frames and taken out. A target in it is being lost."
         drawings.append(

@@ -12,6 +12,7 @@ from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked
 from tiemb_jax._tracking.guards import check_count
+from tiemb_jax._tracking.planning import on_frames
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def subject_of(
     if model is None:
         model, note = _estimated(recording, changes)
         notes.append(note)
-    model = None if model is None else checked(model)
+    model = None if model is None else on_frames(checked(model), recording.frame_shape)
     own = run if run and recording.runs else 0
     return Subject(recording, tracks, truth, model, own, start, stop, tuple(notes))
 

@@ -1,6 +1,6 @@
 // The two pictures: the frame with its tracks, and the residual.
 
-const MARGIN = { left: 46, right: 12, top: 6, bottom: 20 };
+const MARGIN = { left: 46, right: 12, top: layout.axes ? 20 : 6, bottom: layout.axes ? 34 : 20 };
 const DEVIATIONS = 2.4477; // This ellipse holds 95% of a Gaussian in the plane.
 const GREYS = [[0, 0, 0], [255, 255, 255]];
 const BLUE_TO_RED = [[20, 70, 150], [125, 175, 215], [247, 247, 247], [240, 150, 115], [165, 15, 40]];
@@ -44,7 +44,7 @@ function drawScale(figure, name) {
   }
 }
 
-const ASPECT = clamp(Math.abs((layout.box[3] - layout.box[2]) / (layout.box[1] - layout.box[0])), 0.2, 5);
+const ASPECT = layout.aspect ?? clamp(Math.abs((layout.box[3] - layout.box[2]) / (layout.box[1] - layout.box[0])), 0.2, 5);
 
 function fitHeight(canvas) {
   const wanted = (canvas.clientWidth - MARGIN.left - MARGIN.right) * ASPECT;
@@ -82,6 +82,9 @@ function drawAxes(pen, view) {
     pen.fillRect(view.left - 3, view.y(y - oy) - 0.5, 3, 1);
     pen.fillText(y, view.left - 6, view.y(y - oy), view.left - 7);
   }
+  if (!layout.axes) return;
+  pen.fillText(layout.axes[0], view.left + view.width, view.top + view.height + 26);
+  Object.assign(pen, { textAlign: "left" }).fillText(layout.axes[1], Math.max(view.left - 40, 0), view.top - 11);
 }
 
 function drawGrid(pen, view, name) {
@@ -162,7 +165,13 @@ function drawInOrder(canvas) {
 
 function tracePath(pen, view, table, from, to) {
   pen.beginPath();
-  for (let row = from; row <= to; row++) pen.lineTo(view.x(table.x[row]), view.y(table.y[row]));
+  const [left, right, bottom, top] = layout.box;
+  const jumps = (values, row, side) => Math.abs(values[row] - values[row - 1]) > 0.7 * Math.abs(side);
+  for (let row = from; row <= to; row++) {
+    // A path that jumps across the frame has gone round an axis that wraps.
+    const wraps = layout.kind === "grid" && (jumps(table.x, row, right - left) || jumps(table.y, row, top - bottom));
+    pen[wraps ? "moveTo" : "lineTo"](view.x(table.x[row]), view.y(table.y[row]));
+  }
 }
 
 function traceEllipse(pen, view, row) {
