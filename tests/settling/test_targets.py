@@ -7,12 +7,14 @@ from scipy import ndimage, special
 import tiemb_jax as tj
 from tests.settling.films import CORNERS, FRAMES, SIDE, assert_follows, film, gaussian, walks
 from tiemb_jax._calibration.document import document_of
-from tiemb_jax._calibration.estimate import _first_stretch
 from tiemb_jax._calibration.known import Known
+from tiemb_jax._calibration.sample import stretches
+from tiemb_jax._calibration.stretch import examine
 from tiemb_jax._files.model_keys import model_from
 from tiemb_jax._models.validate import checked
 from tiemb_jax._scene.blank import on_blank
 from tiemb_jax._settling.tables import table_of
+from tiemb_jax._tracking.frames import periods_of
 
 TIME = np.arange(FRAMES)[:, None]
 
@@ -20,7 +22,7 @@ TIME = np.arange(FRAMES)[:, None]
 def learnt(frames, **options):
     recording = tj.open_recording(frames, **options)
     known = Known({}, len(recording.frame_shape))
-    stretch = _first_stretch(recording, known)[1]
+    stretch = examine(next(stretches(recording, periods_of(recording)))[1], known, 1)
     model = checked(model_from(document_of(stretch, known), {}))
     return model, table_of(model, stretch.learnt.chains, 0)
 

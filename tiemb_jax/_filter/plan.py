@@ -8,6 +8,8 @@ from tiemb_jax._models.footprint import Footprint
 MOST_SLOTS = 1 << 20
 GATE = 3.6
 """How many deviations of a prediction a coarse search covers on each side."""
+DEEP = 32
+"""From this depth, one frame says too little to bring a Gaussian back to its target."""
 SPEED_RANGE = 2.8
 """How many deviations of a newborn's velocity a bank covers on each side."""
 

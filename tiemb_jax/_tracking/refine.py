@@ -14,6 +14,7 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from tiemb_jax._files.tracks import Tracks, in_order
+from tiemb_jax._filter.plan import DEEP
 from tiemb_jax._models.model import position_entries, position_names
 from tiemb_jax._models.newborn import initial_count, newborn_moments
 from tiemb_jax._scene.coordinates import cells_of, grid_of
@@ -43,11 +44,15 @@ def refined(timeline: Timeline, stretch: Stretch, seeds: Tracks) -> Tracks:
     """The tracks of a stretch, from the filter's table of it."""
     paths = _Paths(timeline, stretch, in_order(seeds))
     paths.backward(looking=False)
+    # A very dim track can stray from its target, which another then takes over. Neither can claim
+    # the whole of it while the other is there, so at first each is judged alone.
+    alone = timeline.plan.bank is not None and timeline.plan.bank.depth >= DEEP
+    paths.claims[:] = _ASIDE if alone else 1
     for sweep in range(_SWEEPS):
         paths.forward()
         paths.backward()
         if sweep < _SWEEPS - 1:
-            paths.weigh(alone=not sweep)
+            paths.weigh(alone=alone and not sweep)
             paths.join()
     return paths.table()
 
@@ -101,8 +106,8 @@ class _Paths:
         self.evidence, self.observed, self.ends = np.zeros((3, *shape))
         self.odds, self.around = np.zeros(shape[1]), np.tile(self.newborn[0], (*shape, 1))
         self._seed(seeds, (frame, track))
-        self.claims = np.full(shape[1], _ASIDE)
-        """How much of its light each keeps from the others. At first each is judged alone."""
+        self.claims = np.ones(shape[1])
+        """How much of its light each keeps from the others."""
 
     def _seed(self, seeds: Tracks, rows: tuple[np.ndarray, np.ndarray]) -> None:
         model, grid = self.model, self.model.geometry

@@ -12,6 +12,7 @@ from tiemb_jax._filter.births.admit import Births
 from tiemb_jax._filter.births.matched import images_of
 from tiemb_jax._filter.births.pieces import Pieces, birth_probability
 from tiemb_jax._filter.births.undetected import Lattice
+from tiemb_jax._filter.plan import DEEP
 from tiemb_jax._filter.state import Undetected
 from tiemb_jax._models.footprint import separation
 from tiemb_jax._models.newborn import Bernoulli
@@ -21,9 +22,9 @@ _AGREED, _MOST_MASS = 0.9, 1e20
 # A Gaussian may miss the path that the target takes, so a peak leaves this share of the least
 # mass behind.
 _LEFT = 0.05
-# From this depth, one whose velocity is vaguer than so many bins would soon lose its target. It
+# In a deep bank, one whose velocity is vaguer than so many bins would soon lose its target. It
 # waits for a better velocity, or for so many times the mass.
-_DEEP, _VAGUE, _PLENTY = 32, 1.5, 300.0
+_VAGUE, _PLENTY = 1.5, 300.0
 
 
 def promoted(
@@ -82,7 +83,7 @@ def _taken(
     mean, covariance = _moments(lattice, state, weights / weights.sum())
     moving = [a for a in axes if a.velocity is not None and len(a.speeds) > 1]
     vague = sum(covariance[a.velocity, a.velocity] / a.speed_step**2 for a in moving)
-    if bank.depth >= _DEEP:
+    if bank.depth >= DEEP:
         enough &= (vague <= len(moving) * _VAGUE**2) | (total > _PLENTY * least)
     probability = jnp.where(enough, jnp.minimum(birth_probability(total), 1 - 1e-6), 0)
     mass = jax.lax.dynamic_update_slice(

@@ -207,13 +207,18 @@ def updated(lattice: Lattice, old: Undetected, ratios: Array) -> Undetected:
         for index in reversed(range(len(axes))):
             ratios = jnp.take(ratios, found[0][index], axis=index, mode="clip")
             shape = (1,) * index + places[index].shape + (1, 1) * (len(axes) - index - 1)
-            inside = found[1][index].reshape(shape)
-            ratios = apart(model, functools.partial(jnp.where, inside, ratios, unseen))
+            ratios = apart(
+                model, functools.partial(_where, found[1][index].reshape(shape), ratios, unseen)
+            )
     else:
         state = lattice.states(places, [axis.speeds for axis in axes])
         indices, seen = lattice.indices(lattice.cells(state), 2)
         ratios = jnp.where(jnp.stack(seen).all(axis=0), ratios[tuple(indices)], unseen)
     return old._replace(mass=old.mass * ratios)
+
+
+def _where(inside: Array, ratios: Array, otherwise: float) -> Array:
+    return jnp.where(inside, ratios, otherwise)
 
 
 def returned(
