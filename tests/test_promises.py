@@ -165,15 +165,16 @@ def test_a_model_file_of_the_first_release_follows_no_scene_and_drops_no_track()
     assert model.filter.false_share is None
 
 
-def test_a_model_file_of_unlike_targets_opens_whole(tmp_path):
+def test_a_model_file_of_unlike_targets_opens_whole():
     model = tj.load_model(STORED / "model-1-targets.toml")
     signal, motion = model.signal, model.motion
     assert (signal.polarity, signal.amplitude_scale, signal.flatness) == ("both", "log", 0.8)
     assert (signal.blinking.tolist(), motion.jitter.tolist()) == ([0.05, 0.4], [0.02, 0])
     assert (model.noise.shot, model.birth.flashes, model.filter.settle) == (1.5, 0.3, True)
-    tj.save_model(model, tmp_path / "again.toml")
-    old, new = (
-        tomllib.loads(p.read_text("utf-8"))
-        for p in (STORED / "model-1-targets.toml", tmp_path / "again.toml")
-    )
+
+
+@pytest.mark.parametrize("name", ["model-1-targets.toml", "model-1-radar.toml"])
+def test_every_key_of_a_stored_model_is_kept(name, tmp_path):
+    tj.save_model(tj.load_model(STORED / name), tmp_path / name)
+    old, new = (tomllib.loads((own / name).read_text("utf-8")) for own in (STORED, tmp_path))
     assert all(old[name].items() <= new[name].items() for name in old if name != "format")
