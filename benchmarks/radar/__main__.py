@@ -31,8 +31,8 @@ def simulated(seed: int) -> None:
         errors, right = np.transpose(rows)
         ghosts = tj.track(random.rayleigh(size=(2000, *frames.shape[1:])).astype("f4"), model).count
         print(
-            f"{kind}, Swerling {swerling}: error {errors.mean():.2f}, at most {errors.max():.2f}; four "
-            f"tracks in {right.sum():.0f} of {RUNS}; {ghosts} in 2,000 empty frames",
+            f"{kind}, Swerling {swerling}: error {errors.mean():.2f}, at most {errors.max():.2f}; "
+            f"4 tracks in {right.sum():.0f} of {RUNS}; {ghosts} in 2,000 empty frames",
             flush=True,
         )
 

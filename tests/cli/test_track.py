@@ -243,13 +243,14 @@ def test_a_folder_takes_a_table_beside_its_frames_but_not_in_place_of_one(tiemb)
 
 def test_with_no_model_file_one_is_estimated_saved_and_repeatable(tiemb):
     Path("tracks.model.toml").write_text("edited")
+    np.save("frames.npy", np.load("frames.npy")[:120])
     code, messages = tiemb("track frames.npy -o tracks.csv --set signal.width=1.5")
     assert code == 0
     assert "Saved the model as tracks.model.toml" in messages
     assert text("tracks.model.1.toml") == "edited"
     assert tj.load_model("tracks.model.toml").signal.width == 1.5
     tiemb("track frames.npy -c tracks.model.toml -o again.csv")
-    assert text().count("\n") > 500
+    assert text().count("\n") > 100
     assert text("again.csv") == text()
 
 

@@ -144,6 +144,7 @@ def test_your_own_birth_density_says_where_tracks_can_start(scene):
     assert births.max() < 10
 
 
+@pytest.mark.slow
 def test_the_gradient_reaches_your_own_parts(scene):
     model = tj.changed(OWN, {"filter.repeats": 0, "filter.neighbours": 1, "filter.lscan": 1})
     frames, state = scene[1][:5, ::1].copy(), tj.init(model)

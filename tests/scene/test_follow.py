@@ -134,10 +134,18 @@ def test_smoothed_noise_is_whitened_and_spots_keep_their_amplitude():
     signal = spots([[30, 30]], 1)
     assert amplitude(whitened(signal, kernel), signal) == pytest.approx(1, abs=0.05)
 
-    def likeness(values):
-        return np.mean(values[..., 2:] * values[..., :-2]) / values.var()
+    def ratio(signal, noise):
+        """The signal-to-noise ratio of the best Gaussian filter."""
+        return max(
+            matched(signal, w).max() / matched(noise, w).std() for w in np.arange(0.7, 2, 0.1)
+        )
 
-    assert likeness(smooth) > 0.18 > 2 * abs(likeness(whitened(smooth, kernel)))
+    rough = ndimage.gaussian_filter(noise(), (0, 3, 3)) * 30 + noise()[::-1]
+    for values, gain in ((smooth, 1), (rough, 1.5)):
+        kernel = whitening_for(values, quiet, WIDTH)
+        assert ratio(whitened(signal, kernel), whitened(values, kernel)) > gain * ratio(
+            signal, values
+        )
 
 
 def test_a_stated_variance_gives_each_cell_its_noise(tmp_path):

@@ -11,7 +11,7 @@ from tiemb_jax._calibration.learn import Learnt, spots_on, wide_open
 from tiemb_jax._calibration.lines import Lines, along, best_lines, fastest, polished
 from tiemb_jax._calibration.paths import Path
 from tiemb_jax._calibration.search import Guess
-from tiemb_jax._scene.images import matched, quiet_deviation, sampled
+from tiemb_jax._scene.images import blurred, matched, quiet_deviation, sampled
 from tiemb_jax._settling.link import chained
 from tiemb_jax._settling.population import LEAST, Movement
 from tiemb_jax._settling.spots import Footage
@@ -22,6 +22,8 @@ DEPTH = 64
 _WIDTHS = (1.0, 1.6, 2.6)
 # The additions of one search at that depth, and how far noise must fall short, in log odds.
 _WORK, _MARGIN = 2.5e8, 3.5
+# A line must have so many times the best score of the other sign.
+_BEYOND = 1.25
 # No frame counts for more deviations than this, so that a flash makes no line.
 _LOUDEST = 4.0
 _STEPS, _GAINS = (0.15, 0.3, 0.5, 0.8), (1.0, 1.4, 2.0)
@@ -58,6 +60,7 @@ def dim_targets(
         if count < 4 or not widths:
             return None
         times = clock[:count] - clock[:count].mean()
+        widths = widths if count == min(depth, len(frames)) else widths[len(widths) // 2 :][:1]
         trials = [own for w in widths for own in _searched(frames[:count], times, w, signs, depth)]
         if trials:
             break
@@ -73,6 +76,11 @@ def dim_targets(
 def _scores(frames: np.ndarray, width: float) -> np.ndarray:
     scores = matched(np.nan_to_num(frames), width)
     deviation = max(float(quiet_deviation(sampled(scores).reshape(1, -1))[0]), 1)
+    # Noise may be greater in places, such as edges, and may last from frame to frame.
+    powers = blurred(np.mean(np.minimum(scores**2, 25), axis=0)[None], width, "reflect")
+    lasting = np.mean(np.sign(scores[1:] * scores[:-1])) * np.pi / 2
+    growth = (1 + (own := min(max(math.sin(lasting) - 0.03, 0), 0.9))) / (1 - own)
+    scores /= np.sqrt(np.maximum(powers / deviation**2 - 3 / len(scores) ** 0.5, 1) * growth)
     return np.clip(scores / np.float32(deviation), -_LOUDEST, _LOUDEST)
 
 
@@ -92,7 +100,7 @@ def _searched(
     found = []
     for sign in set(signs) & set(both):
         # Clutter and fixed patterns give about as much with the other sign.
-        rival = both[-sign].scores.max() + 0.5 if -sign in both else 0
+        rival = _BEYOND * both[-sign].scores.max() if -sign in both else 0
         least = max(math.sqrt(2 * (math.log(trials) + _MARGIN)), rival)
         if len((lines := both[sign].rows(both[sign].scores > least)).scores):
             found.append(

@@ -34,7 +34,7 @@ class Lines(NamedTuple):
 def fastest(shape: tuple[int, ...], times: np.ndarray, width: float, work: float) -> float:
     """The greatest speed that so many additions can search, for lines that stay mostly in view."""
     count = (work / _BLOCKS / math.prod(shape)) ** (1 / len(shape))
-    return min(count / 2 * _FINE * width, 0.8 * max(shape)) / float(np.ptp(times))
+    return min(count / 2 * _FINE * width, 0.6 * max(shape)) / float(np.ptp(times))
 
 
 def best_lines(

@@ -78,7 +78,7 @@ def examine(sample: Sample, known: Known, tiles: int) -> Stretch | None:
     sigma, noisy = noise_level(frames)
     if not sigma:
         return None
-    magnitudes = shows_magnitudes(sample, known) and (noisy or known.noise in MAGNITUDES)
+    magnitudes = shows_magnitudes(sample, known)
     given: dict[str, Any] = {"method": "none" if magnitudes else "auto"}
     given |= known.background
     if given["method"] == "constant" or "growth" in given:
@@ -136,7 +136,9 @@ def shows_magnitudes(sample: Sample, known: Known) -> bool:
     frames = sample.frames
     if known.noise in MAGNITUDES or not (known.may_be_magnitudes and (frames > 0).any()):
         return known.noise in MAGNITUDES
-    return sample.complex or are_magnitudes(frames / magnitude_scale(frames, None))
+    if sample.complex or (frames < 0).any() or not noise_level(frames)[1]:
+        return sample.complex
+    return are_magnitudes(frames / magnitude_scale(frames, None))
 
 
 def _narrow(width: np.ndarray | None) -> bool:

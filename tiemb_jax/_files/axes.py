@@ -156,6 +156,8 @@ def _guessed(stored: Stored, request: Request) -> str:
             options = ["TS", "ST"]
         case 3, True:
             options = ["TSV"]
+        case 2, False if stored.dtype.kind == "c" and request.rank is None:
+            options = ["TX"]
         case 2, False:
             options = ["TS"] if request.frame_shape is None else ["YX", "TF", "TS"]
         case 3, False:

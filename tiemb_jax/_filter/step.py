@@ -42,6 +42,9 @@ from tiemb_jax._models.newborn import birth_rate, initial_count
 
 # By Ville's inequality, noise reaches these odds at most once for so many expected births.
 _TRACK_ODDS = 19
+# A slow climb overshoots them less, so more noise gets through. A dim track needs so many times
+# those odds at first.
+_DIM_ODDS = 2.2
 
 
 def advance(
@@ -85,17 +88,18 @@ def _gathered(
     assert state.undetected is not None
     undetected = updated(lattice, predicted(lattice, state.undetected, state.frame, gap), ratios)
     undetected, births = promoted(
-        lattice, Pieces(model, plan), undetected, _least_odds(model), state.capacity
+        lattice, Pieces(model, plan), undetected, _least_odds(solver), state.capacity
     )
     components, _, needed = admit(model, components, births, state.frame)
     progress = progress._replace(slots_needed=jnp.maximum(progress.slots_needed, needed))
     return dataclasses.replace(state, undetected=undetected), progress, components
 
 
-def _least_odds(model: Model) -> Array:
-    """At which a component becomes a track. Births from the data are tried in every cell."""
-    threshold = model.filter.report_threshold
-    return threshold / (1 - threshold) * (1 if model.birth.poisson() is None else _TRACK_ODDS)
+def _least_odds(solver: Solver, *, again: bool = False) -> Array:
+    """At which a component becomes a track, or at which a dim one is reported `again`."""
+    threshold, odds = solver.settings.report_threshold, _TRACK_ODDS * 1.0
+    odds *= 1 if solver.plan.bank is None or again else _DIM_ODDS
+    return threshold / (1 - threshold) * (1 if solver.model.birth.poisson() is None else odds)
 
 
 def _by_modes(
@@ -189,13 +193,14 @@ def _conclude(
     settings, existence = solver.settings, probability(components.existence)
     valid = components.valid & (existence >= settings.prune_threshold)
     kept = valid & continues(components.existence, settings)
-    odds = _least_odds(solver.model)
+    odds = _least_odds(solver)
     new = valid & (existence > odds / (1 + odds)) & (components.track < 0)
     numbers = state.next_track + jnp.cumsum(new, dtype=jnp.int32) - 1
     track = jnp.where(new, numbers, components.track)
     present = kept & (components.existence.alive >= components.existence.best_end)
     if state.undetected is not None:
-        # A dim target is slow to show that it has gone, so it needs those odds in every frame.
+        # A dim target is slow to show that it has gone, so it needs good odds in every frame.
+        odds = _least_odds(solver, again=True)
         present &= jnp.exp(components.existence.alive) > odds / (1 + odds)
     info = Info(
         frame=state.frame,

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from tiemb_jax._errors import InputError, log
-from tiemb_jax._filter.plan import SPEED_RANGE, Bank, Plan
+from tiemb_jax._filter.plan import DEEP, SPEED_RANGE, Bank, Plan
 from tiemb_jax._models.dynamics import stray_variances
 from tiemb_jax._models.footprint import Footprint, hidden, in_view, place_of, width_of
 from tiemb_jax._models.model import (
@@ -113,6 +113,9 @@ def bank_for(model: Model, plan: Plan, gaps: np.ndarray | None) -> Bank | None:
     depth = birth.depth or min(
         2 ** math.ceil(math.log2(max(3 * _NEEDED / (energy + 1e-9), 4))), _DEEPEST
     )
+    if not birth.depth and gaps is not None and gaps.max() > depth:
+        # Across such a wait a Gaussian loses its target, as over many frames that show little.
+        depth = max(depth, DEEP)
     bank = wanted = _bank(model, plan, scales, depth, gaps, dimming)
     if birth.depth and (points := math.prod(bank.shape)) > MOST_POINTS:
         raise InputError(

@@ -182,15 +182,17 @@ def _paths(states: Tracks, sides: np.ndarray) -> tuple[list[np.ndarray], Tracks]
     """The points of each trajectory, and the table of their last states."""
     edges = edges_of(states)
     # A path that jumps across the picture has gone round an axis that wraps.
-    paths = [
-        np.insert(
-            own,
-            np.flatnonzero((np.abs(np.diff(own, axis=0)) > 0.7 * sides).any(axis=1)) + 1,
-            np.nan,
-            axis=0,
+    paths = []
+    for own in np.split(points_of(states), edges[1:])[:-1]:
+        jumps = np.abs(np.diff(own, axis=0)) / sides
+        paths.append(
+            np.insert(
+                own,
+                np.flatnonzero(((jumps > 0.7) & (jumps < 1.01)).any(axis=1)) + 1,
+                np.nan,
+                axis=0,
+            )
         )
-        for own in np.split(points_of(states), edges[1:])[:-1]
-    ]
     return paths, states[edges[1:] - 1]
 
 

@@ -21,7 +21,7 @@ from tiemb_jax._models.newborn import Bernoulli
 _AGREED, _MOST_MASS = 0.9, 1e20
 # A Gaussian may miss the path that the target takes, so a peak leaves this share of the least
 # mass behind.
-_LEFT = 0.05
+_LEFT = 0.025
 # In a deep bank, one whose velocity is vaguer than so many bins would soon lose its target. It
 # waits for a better velocity, or for so many times the mass.
 _VAGUE, _PLENTY = 1.5, 300.0

@@ -83,7 +83,9 @@ def _data(subject: Subject, cutoff: float | None, progress: bool) -> dict[str, A
     follower = None if model is None else follower_of(model, subject.recording)
     shape = subject.recording.frame_shape
     stamps = Stamps(model, shape, sets["tracks"])
-    film = film_of(subject, follower, residual, stamps, room - scenery.BYTES, extra, progress)
+    film = film_of(
+        subject, follower, residual, stamps, room - min(scenery.BYTES, room // 8), extra, progress
+    )
     span = range(subject.start, film.stop)
     sets = {
         n: in_own_axes(model, shape, own)
