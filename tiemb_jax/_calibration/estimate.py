@@ -20,6 +20,8 @@ from tiemb_jax._scene.magnitudes import from_decibels
 from tiemb_jax._tracking.frames import periods_of, recording_for
 
 _LEAST_SIDE = 5
+# A polar scan with so many columns is taken to go all the way round.
+_WHOLE_TURN = 90
 
 
 class NothingFound(InputError):
@@ -49,7 +51,12 @@ def estimate_model(
             f"The settings describe {known.rank} axes, but a frame of {recording.name} has "
             f"{len(shape)}. Correct them, or give --axes."
         )
-    known = Known(changes or {}, len(shape))
+    changes = dict(known.changes)
+    if known.kind == "polar" and "grid.spacing" not in known:
+        step = 360 / shape[-1] if shape[-1] >= _WHOLE_TURN else 1.0
+        log.info(f"Took the columns to be {step:.3g}° apart. Set grid.spacing if they are not.")
+        changes["grid.spacing"] = [step, 1.0]
+    known = Known(changes, len(shape))
     document = _first_document(recording, known)
     model = model_from(document, known.changes)
     for line in _described(document):

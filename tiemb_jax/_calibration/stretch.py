@@ -12,6 +12,7 @@ from tiemb_jax._calibration.known import MAGNITUDES, Known
 from tiemb_jax._calibration.learn import Learnt, learnt_from
 from tiemb_jax._calibration.noise import are_magnitudes, noise_level
 from tiemb_jax._calibration.paths import matched
+from tiemb_jax._calibration.poses import at_rest, coherence, only_spots_move, poses_of, sky_poses
 from tiemb_jax._calibration.sample import (
     Sample,
     Tile,
@@ -28,26 +29,14 @@ from tiemb_jax._scene.background import mean_image
 from tiemb_jax._scene.follow import centred
 from tiemb_jax._scene.level import cleaned
 from tiemb_jax._scene.magnitudes import magnitude_scale
-from tiemb_jax._scene.registration import (
-    Poses,
-    agreement,
-    detail_of,
-    from_middle,
-    poses_on_sky,
-    registered,
-    scene_moves,
-)
 from tiemb_jax._scene.still import filled, still_spots
-from tiemb_jax._settling.light import Light, noise_at
+from tiemb_jax._settling.light import noise_at
 from tiemb_jax._settling.spots import Footage
 
 # The width in cells for which a scene is first separated from spots of unknown size.
 _FIRST_WIDTH = 1.6
 # That takes wide, still spots for scene. They are targets if they stand out by this margin more.
 _WIDE_WIDTHS, _WIDE_MARGIN = (2.5, 4.0), 2.1
-_SHIFT_COST = 2.0
-# A WCS must make the frames this share as alike as their own registration does.
-_AGREEMENT = 0.97
 # Spots with this log likelihood ratio in a frame, 3 deviations, need no deeper search.
 _PLAIN = 4.5
 
@@ -91,8 +80,8 @@ def examine(sample: Sample, known: Known, tiles: int) -> Stretch | None:
     kind = "magnitudes" if magnitudes else "counts" if known.noise == "poisson" else "additive"
 
     def search(background: Background, despike: bool, tile: Tile, part: np.ndarray) -> Stretch:
-        poses = _poses(part, background, "background.register" in known)
-        if (stated_poses := _sky_poses(sample, tile, part, poses, background, known)) is not None:
+        poses = poses_of(part, background, "background.register" in known)
+        if (stated_poses := sky_poses(sample, tile, part, poses, background, known)) is not None:
             poses, background = (
                 stated_poses,
                 dataclasses.replace(background, register=True, wcs=True),
@@ -102,11 +91,11 @@ def examine(sample: Sample, known: Known, tiles: int) -> Stretch | None:
         views = Views(part, own, sigma, poses, stated, kind)
         views.despike, views.whiten = despike, views.whiten and noisy
         stretch = _searched(views, known, part.size / frames.size, gaps)
-        if own.register and not background.register and _only_spots_move(part, stretch.learnt):
-            views = Views(part, background, sigma, _at_rest(part), stated, kind)
+        if own.register and not background.register and only_spots_move(part, stretch.learnt):
+            views = Views(part, background, sigma, at_rest(part), stated, kind)
             views.despike, views.whiten = despike, views.whiten and noisy
             other = _searched(views, known, part.size / frames.size, gaps)
-            return max(other, stretch, key=lambda own: _coherence(own.learnt))
+            return max(other, stretch, key=lambda own: coherence(own.learnt))
         return stretch
 
     def look(background: Background, despike: bool) -> Stretch:
@@ -150,74 +139,6 @@ def _half_step(frames: np.ndarray) -> float:
     """Half of the step between whole numbers, if the values are such."""
     values = np.unique(frames[0][~np.isnan(frames[0])])
     return float(np.diff(values).min()) / 2 if 1 < len(values) < 30 else 0.0
-
-
-def _poses(frames: np.ndarray, background: Background, stated: bool) -> Poses:
-    """How the scene moves, if it does or the user says so."""
-    if background.follow and (background.register or not stated):
-        detail = detail_of(centred(frames))
-        poses, _ = registered(detail)
-        if stated or scene_moves(detail, poses):
-            return poses
-    return _at_rest(frames)
-
-
-def _sky_poses(
-    sample: Sample,
-    tile: Tile,
-    frames: np.ndarray,
-    measured: Poses,
-    background: Background,
-    known: Known,
-) -> Poses | None:
-    """The poses that the files' WCS gives, if they move and the stars do not belie them."""
-    refused = any(
-        f"background.{key}" in known and not getattr(background, key) for key in ("wcs", "register")
-    )
-    if sample.sky is None or not background.follow or refused:
-        return None
-    numbers, corner = (
-        range(sample.first, sample.first + len(frames)),
-        tuple(own.start for own in tile),
-    )
-    values = from_middle(poses_on_sky(sample.sky, numbers, corner, frames.shape[1:])[0])
-    if np.abs(values[:, :2]).max() > max(frames.shape[1:]):
-        return None
-    poses, detail = Poses(frames.shape[1:], values), detail_of(centred(frames))
-    belied = not measured.still and agreement(detail, poses) < _AGREEMENT * agreement(
-        detail, measured
-    )
-    return poses if background.wcs or not (poses.still or belied) else None
-
-
-def _at_rest(frames: np.ndarray) -> Poses:
-    return Poses(frames.shape[1:], np.zeros((len(frames), frames.ndim)))
-
-
-def _only_spots_move(frames: np.ndarray, learnt: Learnt | None) -> bool:
-    """Whether the scene rests, apart from the targets, whose light may have passed for it."""
-    if learnt is None:
-        return False
-    footage, _, spots = learnt.chains[:3]
-    light = Light(footage, spots, np.zeros(3))
-    heights = np.abs(light.peaks) / noise_at(footage, spots.frame, spots.places)
-    rest, rows = frames.copy(), np.arange(len(heights))
-    reach = 2 + 1.3 * np.log(np.maximum(heights, 1))
-    for own, cells, index, inside, _ in light.patches(rows, reach):
-        rest.flat[index[inside & (light.offsets(own, cells)[1] < reach[own, None] ** 2)]] = np.nan
-    detail = detail_of(centred(rest))
-    return not scene_moves(detail, registered(detail)[0])
-
-
-def _coherence(learnt: Learnt | None) -> float:
-    """The log likelihood of the links between the spots, for each spot."""
-    if learnt is None:
-        return -np.inf
-    chains = learnt.chains
-    total = chains.odds()[chains.after < 0].sum() - chains.spots.evidence.sum()
-    # Each frame's shift was fitted to the spots, at about the cost of placing one.
-    total -= _SHIFT_COST * chains.footage.origins.size * learnt.carried
-    return float(total) / len(chains.after)
 
 
 def _searched(views: Views, known: Known, share: float, gaps: np.ndarray | None) -> Stretch:
