@@ -134,18 +134,21 @@ def test_smoothed_noise_is_whitened_and_spots_keep_their_amplitude():
     signal = spots([[30, 30]], 1)
     assert amplitude(whitened(signal, kernel), signal) == pytest.approx(1, abs=0.05)
 
-    def ratio(signal, noise):
-        """The signal-to-noise ratio of the best Gaussian filter."""
-        return max(
-            matched(signal, w).max() / matched(noise, w).std() for w in np.arange(0.7, 2, 0.1)
-        )
+    def likeness(values):
+        return np.mean(values[..., 2:] * values[..., :-2]) / values.var()
 
+    assert likeness(smooth) > 0.18 > 2 * abs(likeness(whitened(smooth, kernel)))
+
+
+def test_whitening_twice_shows_a_spot_in_clutter_better_than_once():
     rough = ndimage.gaussian_filter(noise(), (0, 3, 3)) * 30 + noise()[::-1]
-    for values, gain in ((smooth, 1), (rough, 1.5)):
-        kernel = whitening_for(values, quiet, WIDTH)
-        assert ratio(whitened(signal, kernel), whitened(values, kernel)) > gain * ratio(
-            signal, values
-        )
+    signal, quiet = spots([[30, 30]], 1), np.ones(rough.shape, bool)
+    kernels = (whitening_for(rough, quiet, WIDTH, twice=own) for own in (False, True))
+    once, twice = (
+        matched(whitened(signal, k), WIDTH).max() / matched(whitened(rough, k), WIDTH).std()
+        for k in kernels
+    )
+    assert twice > 1.05 * once
 
 
 def test_a_stated_variance_gives_each_cell_its_noise(tmp_path):

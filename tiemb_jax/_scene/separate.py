@@ -243,7 +243,7 @@ class Separation:
         if len(values) > 1 and not self.aim.moving_only:
             # A crowd of slow targets would pass for clutter, but hardly changes between frames.
             values, quiet = np.diff(values, axis=0) / np.float32(2**0.5), quiet[1:] & quiet[:-1]
-        self.whitening = whitening_for(values, quiet, self.aim.width)
+        self.whitening = whitening_for(values, quiet, self.aim.width, twice=self.aim.moving_only)
 
     def _whitened(self, values: np.ndarray) -> np.ndarray:
         if self.whitening is None:

@@ -26,10 +26,13 @@ def whitened(frames: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(frames), np.nan, result)
 
 
-def whitening_for(frames: np.ndarray, quiet: np.ndarray, width: float) -> np.ndarray | None:
+def whitening_for(
+    frames: np.ndarray, quiet: np.ndarray, width: float, *, twice: bool = False
+) -> np.ndarray | None:
     """The filter for frames whose finest detail has deviation 1, or None if they need none.
 
-    It is measured on the `quiet` cells, and keeps the amplitude that is fitted to a spot.
+    It is measured on the `quiet` cells, and keeps the amplitude that is fitted to a spot. Applied
+    `twice`, it makes a plain matched filter the best one, at the cost of a ring around each spot.
     """
     stride = 1 + frames.size // (1 << 20)
     frames, quiet, shape = frames[::stride], quiet[::stride], frames.shape[1:]
@@ -62,8 +65,8 @@ def whitening_for(frames: np.ndarray, quiet: np.ndarray, width: float) -> np.nda
         gain = spectrum(kernel) / np.sqrt(np.maximum(power, 1e-3 * power.max()))
         gain = np.minimum(gain / np.average(gain, weights=spot), _MOST_GAIN)
         kernel = fft.irfftn(gain, sizes)[lags] * np.sqrt(taper)
-    # The best search weighs the frames by the inverse of the power, and not of its root.
-    kernel = fft.irfftn(np.maximum(gain, 0) ** 2, sizes)[lags] * np.sqrt(taper)
+    if twice:
+        kernel = fft.irfftn(np.maximum(gain, 0) ** 2, sizes)[lags] * np.sqrt(taper)
     return np.round(kernel / np.average(spectrum(kernel), weights=spot), 4)
 
 

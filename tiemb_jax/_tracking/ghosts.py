@@ -44,12 +44,12 @@ class Decoys(NamedTuple):
     tail: float
     """The share of the matched filter, away from the tracks, that is beyond `TAIL` deviations."""
 
-    def expected(self, evidence: np.ndarray, least: float) -> np.ndarray:
+    def expected(self, evidence: np.ndarray, least: float, *, wary: bool = True) -> np.ndarray:
         """The ghosts with as much as each track's evidence. None has much less than `least`."""
         evidence = np.maximum(evidence, 1)
         # An empty decoy does not rule ghosts out. Those of noise earn little, and those of
         # clutter may earn much, but seldom as much as the stronger targets.
-        weakness = np.maximum(1 - evidence / np.quantile(evidence, 0.75), 0) ** 2
+        weakness = wary * np.maximum(1 - evidence / np.quantile(evidence, 0.75), 0) ** 2
         unseen = np.maximum(
             0.5 * np.exp(np.minimum(least - evidence, 0) / 3),
             weakness * np.minimum(least / evidence, 1) ** 0.75,
@@ -92,7 +92,9 @@ def judged(timeline: Timeline, parts: Parts, frames: int, share: float) -> Verdi
     order = np.flatnonzero(moving)[np.argsort(-evidence[moving], kind="stable")]
     false, kept = np.ones(len(keys)), np.zeros(len(keys), bool)
     if len(order):
-        expected = decoys.expected(evidence[order], _least_evidence(timeline))
+        # A user who sets the depth expects faint targets among the bright.
+        wary = (getattr(timeline.model.birth, "depth", None) or 1) == 1
+        expected = decoys.expected(evidence[order], _least_evidence(timeline), wary=wary)
         # The ghosts that each next track lets in, made to rise as the evidence falls.
         false[order] = np.minimum(optimize.isotonic_regression(np.diff(expected, prepend=0)).x, 1)
         shares = np.cumsum(false[order]) / np.arange(1, len(order) + 1)
