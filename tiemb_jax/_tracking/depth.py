@@ -34,6 +34,8 @@ _PITCH, _SMEAR, _REACH = 0.75, 3.0, 2.0
 _NEEDED, _DEEPEST = 15.0, 128
 # A search in single frames serves if a target passes it by so many deviations: four times in five.
 _SURE = 0.84
+# The most points of a bank that only tells the folds of bright targets apart.
+_FOR_FOLDS = 1 << 19
 
 
 class _Scales(NamedTuple):
@@ -122,7 +124,7 @@ def bank_for(model: Model, plan: Plan, gaps: np.ndarray | None) -> Bank | None:
             f"A search {depth} frames deep needs {points:,} points, and the limit is "
             f"{MOST_POINTS:,}. Lower --depth (birth.depth) or birth.speed, or crop the frames."
         )
-    while not birth.depth and math.prod(bank.shape) > MOST_POINTS // 8:
+    while not birth.depth and math.prod(bank.shape) > (MOST_POINTS // 8 if dim else _FOR_FOLDS):
         if bank.depth <= 2 or not dim:
             return None
         bank = _bank(model, plan, scales, bank.depth * 3 // 4, gaps, dimming)

@@ -29,6 +29,7 @@ from tiemb_jax._tracking.spool import Spool
 
 # Frames less than this many periods apart are of the same moment.
 _SAME_MOMENT = 1e-6
+_SHALLOW = 4
 OPENING = 32
 """How many frames of an iterator are kept for decoys."""
 _SHARED_SETTINGS = ("method", "trajectories", "lscan", "precision", "particles")
@@ -68,7 +69,10 @@ class Timeline:
             model.signal, GaussianSpot | TabulatedSpot
         )
         whole = bool(resolved(model).smooth) and model.filter.keeps_ended
-        return self.plan.bank is not None and plain and spots and whole
+        if (bank := self.plan.bank) is None or not (plain and spots and whole):
+            return False
+        # Spots that a few frames show can still be measured one by one.
+        return not model.filter.settle or bank.depth > _SHALLOW
 
     @property
     def revised(self) -> bool:
