@@ -10,20 +10,18 @@ from benchmarks.hard.movies import movie
 from benchmarks.movies import noisy, spot_movie
 
 TRACKPY_ON_DIM_MOVIE = 5.63
-FRAMES = 50
 # The same sizes for every model of the colloid, so that the step is compiled once.
 SIZES = {"filter.window": 18, "filter.capacity": 256}
 
 
 @functools.cache
 def colloid(folder, case):
-    frames = tifffile.imread(folder / "crop.tif")[:FRAMES]
+    frames = tifffile.imread(folder / "crop.tif")
     frames = with_noise(frames) if case == "noisy" else frames
     given = tj.load_model(folder / "model.toml")
     model = given if case == "given" else tj.estimate_model(frames)
     tracks = tj.track(frames, tj.changed(model, SIZES))
-    bright = tj.load_tracks(folder / "trackpy_bright.csv")
-    return measures(bright[bright["frame"] < FRAMES], tracks)
+    return measures(tj.load_tracks(folder / "trackpy_bright.csv"), tracks)
 
 
 @pytest.mark.parametrize("case", ["given", "estimated", "noisy"])

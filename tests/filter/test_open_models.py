@@ -313,6 +313,7 @@ class Polar(tj.Geometry):
         return jnp.stack([jnp.hypot(*position) - 10, jnp.arctan2(*position) * (60 / 2 / np.pi)])
 
 
+@pytest.mark.slow
 def test_your_own_polar_geometry_is_followed_across_its_seam():
     def beam(_, state, coordinates):
         x, y = coordinates

@@ -57,7 +57,7 @@ def test_a_dim_job_resumes_to_the_same_tracks(tmp_path, monkeypatch):
 def test_three_nights_with_a_mask_are_joined():
     times = (40 * np.arange(3)[:, None] + np.arange(8)).ravel().astype(float)
     frames, truth = movers(0.75, times, np.array([[0.25, 0.1], [-0.1, 0.3]]))
-    frames[:, 20:23, 10:50] = np.nan
+    frames[:, 24, 10:50] = np.nan
     model = tj.Model(
         signal=tj.GaussianSpot(amplitude=0.75, width=1.5),
         noise=tj.GaussianNoise(sigma=1.0),

@@ -224,6 +224,8 @@ def _deeper(
         views.background,
         _FIRST_WIDTH if known.width is None else known.width.max(),
     )
+    if known.depth is None and views.view(views.first_width, 0).whitening is not None:
+        return learnt  # Correlated noise gives such sums by itself.
     carried = background.carried if "background.carried" in known else background.register
     width, origins = views.first_width, carried * views.poses.values[:, :-1]
     film = functools.partial(_footage, views, known, gaps, origins, width, 0)
