@@ -39,7 +39,7 @@ class Geometry(ABC):
 
     def measure(self, state: dict[str, Any], shape: tuple[int, ...] | None) -> Coordinates:
         """With `measured`: the coordinates of a target, in a frame of some shape."""
-        raise NotImplementedError
+        raise InputError("A geometry with `measured` needs the method `measure`. Add it.")
 
     @property
     @abstractmethod
@@ -217,11 +217,11 @@ class _Timed:
 
     def modes(self, elapsed: Array | None) -> tuple[Array, Array, Array]:
         """With `mode_names`: the chances [from, to] of switching, and each mode's F and Q."""
-        raise NotImplementedError
+        raise InputError("A motion with `mode_names` needs the method `modes`. Add it.")
 
     def mode_shares(self) -> Array:
         """With `mode_names`: the probability of each for a newborn."""
-        raise NotImplementedError
+        raise InputError("A motion with `mode_names` needs the method `mode_shares`. Add it.")
 
     def newborn_variances(self) -> dict[str, Numbers]:
         """Those of the state's entries that the motion itself has a default for."""
