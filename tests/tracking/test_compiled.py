@@ -84,7 +84,7 @@ def test_the_form_for_accelerators_gives_the_same_states():
     for run in range(2):
         online = tj.track(frames[run], line_model(), table="online")
         now = online[online["at"] == online["frame"]]
-        found = infos.mean[run][infos.reported[run]][:, 0, 0]
+        found = infos.mean[:, run][infos.reported[:, run]][:, 0, 0]
         assert len(found) > STEPS
         np.testing.assert_allclose(np.sort(found), np.sort(now["x"]), atol=1e-4)
 

@@ -1,11 +1,12 @@
 """How work is arranged on a device. Nothing here changes a result, beyond rounding.
 
 The slots that have work form a list, which a `while_loop` takes a block at a time under `vmap`. So
-empty slots cost nothing. Every device runs this same code, with its own size of block.
+empty slots cost nothing, and the runs of a batch can share one list. Every device runs this same
+code, with its own size of block.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,18 +18,55 @@ from tiemb_jax._maths.pytrees import take
 from tiemb_jax._models.model import Model
 
 Carry = TypeVar("Carry")
+RUNS = "runs"
+"""The name of the `vmap` over the runs that share a `Pool`."""
 _LANES = "lanes"
 # A block stops iterating when no more than this share of it is still at work.
-_STRAGGLERS = 0.25
+_STRAGGLERS = 0.4
 
 
-def block_size(plan: Plan, slots: int, backend: str) -> int:
-    """How many components to take at a time. A CPU would not fill blocks in a small scene."""
-    if backend != "cpu":
-        return 1024 if plan.solver == "fast" else 16
-    if not plan.windowed or slots <= 32:
-        return 1
-    return 16 if plan.wide else 4
+def block_size(plan: Plan, slots: int, backend: str, runs: int = 1) -> int:
+    """How many components of so many pooled runs to take at a time. Blocks should be full."""
+    small = not plan.windowed or slots <= 32
+    if backend != "cpu" and plan.solver == "fast":
+        return min(max(runs * slots // 16, 16), 1024) if small else 1024
+    if backend != "cpu" or runs > 1:
+        return 8 if backend == "cpu" else 16
+    return 1 if small else 16 if plan.wide else 4
+
+
+def pools(plan: Plan, slots: int, backend: str) -> bool:
+    """Whether runs share their lists. On a CPU, those that fill blocks by themselves do not."""
+    possible = plan.solver == "fast" and plan.lattice is None
+    return possible and (backend != "cpu" or (slots <= 32 and plan.bank is None))
+
+
+class Pool(NamedTuple):
+    """One run's part in the lists of all, inside the `vmap` named `RUNS`."""
+
+    active: Array
+    """False for a run that only fills up the batch."""
+
+    def frames(self, tree: Carry) -> Carry:
+        """Each leaf of all runs, along a new first axis."""
+        return jax.lax.all_gather(tree, RUNS)
+
+    def slots(self, tree: Carry) -> Carry:
+        """The slots of all runs, one run after another."""
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), self.frames(tree))
+
+    def own_frame(self, tree: Carry) -> Carry:
+        """The inverse of `frames`."""
+        return take(tree, jax.lax.axis_index(RUNS))
+
+    def own_slots(self, tree: Carry) -> Carry:
+        """The inverse of `slots`."""
+        runs = jax.lax.axis_size(RUNS)
+        return self.own_frame(jax.tree.map(lambda a: a.reshape(runs, -1, *a.shape[1:]), tree))
+
+    def run_of(self, slots: int) -> Array:
+        """The number of this run, for each of its slots."""
+        return jnp.full(slots, jax.lax.axis_index(RUNS), jnp.int32)
 
 
 def first_true(mask: Array) -> Array:

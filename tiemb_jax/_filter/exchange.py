@@ -34,6 +34,8 @@ class Targets(NamedTuple):
     """Once `density` has seen the frame: the prediction, in coordinates where that is standard."""
     peak_presence: Array | None = None
     """[slots]: with it, the greater of the presence before and after seeing the frame."""
+    run: Array | None = None
+    """[slots]: if they are those of several runs, which frame each belongs to."""
 
 
 class Exchange(NamedTuple):
@@ -73,6 +75,20 @@ def bernoulli_covariance(
     spread = jnp.concatenate([spread, rule.residuals]) if residuals else spread
     existence = safe_sqrt(presence * (1 - presence)) * rule.value
     return jnp.concatenate([existence, safe_sqrt(presence) * spread])
+
+
+def with_gain_in_existence(
+    rule: Rule, presence: Array, prediction: Gaussian | None, density: Gaussian
+) -> Array:
+    """`bernoulli_covariance` in one row fewer, for an h in proportion to the state's last entry.
+
+    The slope along that entry is then a multiple of Eⁱ[h], like the row for existence.
+    """
+    rows = bernoulli_covariance(rule, presence, prediction, residuals=False)
+    spread = density.root[-1, -1] * (1 if prediction is None else prediction.root[-1, -1])
+    share = spread**2 / (density.mean[-1] ** 2 + 1e-6 * spread**2)
+    first = safe_sqrt(presence * (1 - presence + share)) * rule.value
+    return jnp.concatenate([first, rows[1:-1]])
 
 
 def correction_means(totals: Hidden, own: Hidden, presence: Array) -> Hidden:

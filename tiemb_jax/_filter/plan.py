@@ -55,6 +55,8 @@ class Plan:
     """Points along each axis of the search around a prediction, where a step outruns a spot."""
     bank: Bank | None = None
     """Where one frame is not enough to start a track."""
+    screened: bool = False
+    """Whether a matched filter first tells if listed births are worth an update."""
     reversible: bool = False
     """Whether the loops take the slower form that `jax.grad` can pass through."""
 

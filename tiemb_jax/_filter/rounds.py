@@ -86,12 +86,14 @@ def begin(solver: Solver, components: Components, slots_needed: Array) -> Progre
     return Progress(components, prior, results, failure, slots_needed, jnp.bool_(False))
 
 
-def single_round(solver: Solver, progress: Progress, frame: Array, wanted: Array) -> Progress:
-    """The paper's update, for the wanted slots."""
+def single_round(
+    solver: Solver, progress: Progress, frame: Array, wanted: Callable[[Hidden], Array]
+) -> Progress:
+    """The paper's update, for the slots that are wanted given the signal of all."""
     targets = _predicted(solver, progress)
     exchange = solver.exchange(targets)
     shared = exchange, targets, neighbourhood(solver, exchange, targets)
-    return _update(solver, progress, frame, shared, wanted)
+    return _update(solver, progress, frame, shared, wanted(exchange.totals))
 
 
 def posterior(solver: Solver, progress: Progress) -> Components:
@@ -224,10 +226,11 @@ def several_rounds(
         crowded = (targets.peak_presence > LEAST_PRESENCE) & near.within(overlap).any(axis=1)
         wanted &= (index == 0) | searching | crowded
         progress = _update(solver, progress, frame, (exchange, targets, near), wanted)
-        found = (wanted & (probability(progress.existence) > 0.5)).any()
-        index = jnp.where(searching & ~found, early + searches, index) + 1
+        if searches > 1:
+            found = (wanted & (probability(progress.existence) > 0.5)).any()
+            index = jnp.where(searching & ~found, early + searches, index)
         # A search changes none but its newborns, so the next round need only add those.
-        return progress, index, masked(searching, exchange.totals), ~searching | wanted
+        return progress, index + 1, masked(searching, exchange.totals), ~searching | wanted
 
     start = progress, jnp.int32(0), nothing(solver.model, plan.footprint), jnp.ones(slots, bool)
     return repeat(lambda carry: carry[1] < rounds, one_round, start, rounds, plan.reversible)[0]

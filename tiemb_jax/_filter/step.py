@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from tiemb_jax._filter.batching import Pool
 from tiemb_jax._filter.births.admit import admit, fixed_births
 from tiemb_jax._filter.births.lattice import lattice_births
-from tiemb_jax._filter.births.matched import matched_births
+from tiemb_jax._filter.births.matched import matched_births, room_for_more
 from tiemb_jax._filter.births.pieces import Pieces, Template
 from tiemb_jax._filter.births.promote import promoted
 from tiemb_jax._filter.births.ratios import likelihood_ratios
@@ -37,7 +38,7 @@ from tiemb_jax._filter.trajectory import predict_trajectory
 from tiemb_jax._maths.pytrees import all_finite, select
 from tiemb_jax._models.dynamics import linearised_motion, survival
 from tiemb_jax._models.footprint import in_view
-from tiemb_jax._models.model import Model, pick
+from tiemb_jax._models.model import Hidden, Model, pick
 from tiemb_jax._models.newborn import birth_rate, initial_count
 
 # By Ville's inequality, noise reaches these odds at most once for so many expected births.
@@ -48,11 +49,16 @@ _DIM_ODDS = 2.2
 
 
 def advance(
-    model: Model, state: State, frame: Array, gap: Array | None, block: int
+    model: Model,
+    state: State,
+    frame: Array,
+    gap: Array | None,
+    block: int,
+    pool: Pool | None = None,
 ) -> tuple[State, Info]:
     """Predict over `gap` periods, add births, update and prune, `block` components at a time."""
     chex.assert_shape(frame, state.plan.frame_shape)
-    solver = solver_for(model, state.plan, block)
+    solver = solver_for(model, state.plan, block, pool)
     frame, template = despiked(solver, frame)
     (components, lasting), needed = predict(model, state, gap), jnp.int32(0)
     if model.birth.bernoulli():
@@ -60,7 +66,10 @@ def advance(
     search = _search(solver, frame, template, state.frame, gap)
     progress = begin(solver, components, needed)
     if search is None and not solver.settings.repeats:
-        progress = single_round(solver, progress, frame, components.valid)
+        wanted = functools.partial(
+            _worth_updating, solver, components, state.frame, (frame, template)
+        )
+        progress = single_round(solver, progress, frame, wanted)
     else:
         progress = several_rounds(solver, progress, frame, state.frame, search)
     components = posterior(solver, progress)
@@ -71,6 +80,22 @@ def advance(
             solver, state, progress, components, (frame, template), gap
         )
     return _conclude(solver, state, progress, components, lasting)
+
+
+def _worth_updating(
+    solver: Solver,
+    components: Components,
+    number: Array,
+    seen: tuple[Array, Template | None],
+    totals: Hidden,
+) -> Array:
+    """Leave out the listed births that the frame cannot lift over Γp. They iterate the longest."""
+    frame, template = seen
+    if template is None or not solver.plan.screened:
+        return components.valid
+    unlikely = probability(components.existence) < solver.settings.prune_threshold
+    room = room_for_more(Pieces(solver.model, solver.plan), template, frame, totals)
+    return components.valid & (room | ~unlikely | (components.start != number))
 
 
 def _gathered(
@@ -118,11 +143,9 @@ def _by_modes(
     return select(usable, components._replace(modes=modes, trajectory=trajectory), components)
 
 
-def solver_for(model: Model, plan: Plan, block: int) -> Solver:
+def solver_for(model: Model, plan: Plan, block: int, pool: Pool | None = None) -> Solver:
     """The solver that the plan names."""
-    return (
-        FastSolver(model, plan, block) if plan.solver == "fast" else DenseSolver(model, plan, block)
-    )
+    return (FastSolver if plan.solver == "fast" else DenseSolver)(model, plan, block, pool)
 
 
 def despiked(solver: Solver, frame: Array) -> tuple[Array, Template | None]:

@@ -54,8 +54,25 @@ def update_components(
     wanted: Array,
 ) -> Result:
     """The results of all slots, new where wanted. Each starts from its `earlier` posterior."""
-    (exchange, targets, near), plan, settings = shared, solver.plan, solver.settings
+    if (pool := solver.pool) is None:
+        return _updated(solver, frame, shared, prior, earlier, wanted)
+    (exchange, targets, near), run = shared, pool.run_of(len(wanted))
+    near = near._replace(slots=near.slots + len(wanted) * run[:, None])
+    exchange = Exchange(pool.frames(exchange.totals), *pool.slots(exchange[1:]))
+    shared = exchange, *pool.slots((targets._replace(run=run), near))
+    rest = pool.slots((prior, earlier, wanted & pool.active))
+    return pool.own_slots(_updated(solver, pool.frames(frame), shared, *rest))
 
+
+def _updated(
+    solver: Solver,
+    frame: Array,
+    shared: tuple[Exchange, Targets, Candidates],
+    prior: Gaussian,
+    earlier: Result,
+    wanted: Array,
+) -> Result:
+    (exchange, targets, near), plan, settings = shared, solver.plan, solver.settings
     incomplete = jnp.isnan(frame).any()
 
     def localise(slot: Array, neighbours: int) -> Local:

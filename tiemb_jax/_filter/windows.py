@@ -13,8 +13,8 @@ from jax import Array
 
 from tiemb_jax._filter.batching import apart, visit
 from tiemb_jax._filter.plan import Plan
-from tiemb_jax._maths.pytrees import masked
-from tiemb_jax._models.footprint import hidden, nothing, place_of
+from tiemb_jax._maths.pytrees import masked, take
+from tiemb_jax._models.footprint import hidden, nothing, place_of, sizes_of
 from tiemb_jax._models.model import Hidden, Model
 from tiemb_jax._models.protocols import block_indices
 
@@ -28,7 +28,7 @@ def corner_at(model: Model, plan: Plan, place: Array) -> Corner:
     if not plan.windowed:
         return None
     first = jnp.floor(jnp.nan_to_num(place) - (np.array(plan.window, place.dtype) - 2) / 2)
-    sizes = np.array(plan.sensor_shape, place.dtype)
+    sizes = sizes_of(model, plan.footprint)
     inside = jnp.clip(first, 0, sizes - np.array(plan.window, place.dtype))
     return jnp.where(np.array(model.geometry.periodic), first % sizes, inside).astype(jnp.int32)
 
@@ -46,36 +46,60 @@ def _wrapped(plan: Plan, corner: Array) -> tuple[Array, ...]:
     return tuple(index % size for index, size in zip(indices, plan.sensor_shape, strict=True))
 
 
-def cut(model: Model, plan: Plan, tree: Tree, corner: Corner) -> Tree:
-    """A window of each leaf that has a value for every sensor."""
+def cut(model: Model, plan: Plan, tree: Tree, corner: Corner, run: Array | None = None) -> Tree:
+    """A window of each leaf that has a value for every sensor, or for those of every `run`."""
     if plan.solver == "dense":
         return tree
 
     def block(image: Array) -> Array:
-        assert corner is not None
+        lead = (run,) * (image.ndim - len(plan.window))
+        if corner is None:
+            return take(image, run) if lead and run is not None else image
         if any(model.geometry.periodic):
-            return jnp.asarray(image).at[_wrapped(plan, corner)].get(mode="promise_in_bounds")
-        return jax.lax.dynamic_slice(image, corner, plan.window, allow_negative_indices=False)
+            places = *lead, *_wrapped(plan, corner)
+            return jnp.asarray(image).at[places].get(mode="promise_in_bounds")
+        start = jnp.concatenate([run[None], corner]) if lead and run is not None else corner
+        sizes = (1,) * len(lead) + plan.window
+        return jax.lax.dynamic_slice(image, start, sizes, allow_negative_indices=False)
 
     leaves, structure = jax.tree.flatten(tree)
-    images = {i: leaf for i, leaf in enumerate(leaves) if leaf.shape == plan.sensor_shape}
-    blocks = images if corner is None else apart(model, lambda: jax.tree.map(block, images))
+    images = {
+        i: leaf
+        for i, leaf in enumerate(leaves)
+        if plan.sensor_shape in (leaf.shape, leaf.shape[run is not None :])
+    }
+    whole = corner is None and run is None
+    blocks = images if whole else apart(model, lambda: jax.tree.map(block, images))
     leaves = [blocks[i].ravel() if i in blocks else leaf for i, leaf in enumerate(leaves)]
     return jax.tree.unflatten(structure, leaves)
 
 
-def paste(model: Model, plan: Plan, totals: Hidden, corners: Corner, windows: Hidden) -> Hidden:
-    """Add windows [lanes, cells] to the sums of a frame, at corners [lanes, axes]."""
+def paste(
+    model: Model,
+    plan: Plan,
+    totals: Hidden,
+    corners: Corner,
+    windows: Hidden,
+    runs: Array | None = None,
+) -> Hidden:
+    """Add windows [lanes, cells] at corners [lanes, axes] to the sums of a frame, or of `runs`."""
 
     def one(image: Array, patches: Array) -> Array:
-        if corners is None:
+        if corners is None and runs is None:
             return image + patches.sum(axis=0).reshape(image.shape)
-        patches, axes = patches.reshape(-1, *plan.window), tuple(range(image.ndim))
+        if corners is None:
+            rows = image.reshape(len(image), -1).at[runs].add(patches, mode="promise_in_bounds")
+            return rows.reshape(image.shape)
+        patches, lead = patches.reshape(-1, *plan.window), () if runs is None else (runs[:, None],)
         if any(model.geometry.periodic):
             places = jax.vmap(lambda corner: _wrapped(plan, corner))(corners)
-            return image.at[places].add(patches, mode="promise_in_bounds")
-        numbers = jax.lax.ScatterDimensionNumbers(tuple(a + 1 for a in axes), (), axes)
-        return jax.lax.scatter_add(image, corners, patches, numbers, mode="promise_in_bounds")
+            lead = tuple(a.reshape(-1, *[1] * len(plan.window)) for a in lead)
+            return image.at[*lead, *places].add(patches, mode="promise_in_bounds")
+        numbers = jax.lax.ScatterDimensionNumbers(
+            tuple(range(1, patches.ndim)), (0,) * len(lead), tuple(range(image.ndim))
+        )
+        starts = jnp.concatenate([*lead, corners], axis=1)
+        return jax.lax.scatter_add(image, starts, patches, numbers, mode="promise_in_bounds")
 
     return jax.tree.map(one, totals, windows)
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,11 +42,29 @@ class Images(NamedTuple):
         start = jnp.int32(0), jnp.zeros_like(image), kernel
         return jax.lax.while_loop(unfinished, add_term, start)[1]
 
-    def best_peaks(self, scores: Array, radii: list[int], most: int) -> tuple[Array, Array]:
-        """The scores of all local maxima, and the cells [most, axes] of the best, best first."""
-        highest = self._sweep(scores, radii, -jnp.inf, _largest)
+    def best_peaks(
+        self, scores: Array, radii: list[int], most: int, reach: Sequence[Any] | None = None
+    ) -> tuple[Array, Array]:
+        """The scores of all local maxima, and the cells [most, axes] of the best, best first.
+
+        A maximum is the highest within the `radii`, or within a traced `reach` that is up to a
+        third less.
+        """
+
+        def largest(axis: int, shifts: list[Array]) -> Array:
+            near = (
+                shift
+                + jnp.where(abs(move) <= (reach or radii)[axis], 0, -jnp.inf).astype(shift.dtype)
+                for move, shift in enumerate(shifts, -radii[axis])
+            )
+            return functools.reduce(jnp.maximum, near)
+
+        highest = self._sweep(scores, radii, -jnp.inf, largest)
         # A tile this small holds at most one peak, so only the tiles need sorting.
-        sides, axes = [radius + 1 for radius in radii], range(scores.ndim)
+        sides, axes = (
+            [r + 1 - (reach is not None) * ((r + 1) // 3) for r in radii],
+            range(scores.ndim),
+        )
         padding = [(0, -size % side) for size, side in zip(scores.shape, sides, strict=True)]
         peaks = jnp.where(scores == highest, scores, -jnp.inf)
         peaks = jnp.pad(peaks, padding, constant_values=-jnp.inf)
@@ -79,7 +97,3 @@ class Images(NamedTuple):
         for axis in range(image.ndim):
             image = self.stage(functools.partial(along, image, axis))
         return image
-
-
-def _largest(_: int, shifts: list[Array]) -> Array:
-    return functools.reduce(jnp.maximum, shifts)

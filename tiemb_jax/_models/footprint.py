@@ -16,6 +16,7 @@ from jax import Array
 
 from tiemb_jax._errors import InputError
 from tiemb_jax._maths.pytrees import traced
+from tiemb_jax._models.geometry import PaddedGrid
 from tiemb_jax._models.model import Hidden, Model, pick, position_entries, read_entries
 from tiemb_jax._models.protocols import Coordinates, block_indices
 from tiemb_jax._models.radar import cell_sizes
@@ -177,11 +178,18 @@ def width_of(model: Model, footprint: Footprint) -> Array:
     return (spot[1] / abs(pitch))[::-1]
 
 
+def sizes_of(model: Model, footprint: Footprint) -> Any:
+    """The cells along each axis of the frame, without any that only fill it up."""
+    if isinstance(model.geometry, PaddedGrid):
+        return model.geometry.extent
+    return np.array(footprint.shape, model.filter.precision)
+
+
 def in_view(model: Model, footprint: Footprint, values: Array, widths: float = 1.0) -> Array:
     """Whether a target's signal lies within so many `widths` of a grid."""
     if footprint.placed_by is None:
         return jnp.bool_(True)
-    place, sizes = place_of(model, footprint, values), np.array(footprint.shape, values.dtype)
+    place, sizes = place_of(model, footprint, values), sizes_of(model, footprint)
     inside = jnp.abs(place - (sizes - 1) / 2) <= sizes / 2 + widths * width_of(model, footprint)
     return (inside | np.array(model.geometry.periodic)).all()
 

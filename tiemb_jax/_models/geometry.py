@@ -1,5 +1,9 @@
 """Where the sensors are."""
 
+import functools
+import operator
+
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -49,9 +53,30 @@ class Grid(Geometry):
         return ((position[: self.rank] - self.first_centre) / self.spacing)[::-1]
 
     def bounds(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        extent = self.spacing * np.array(shape[::-1], self.spacing.dtype)
+        return self._bounds(np.array(shape[::-1], self.spacing.dtype))
+
+    def _bounds(self, cells: Numbers) -> tuple[Array, Array]:
+        extent = self.spacing * cells
         centre = self.first_centre + (extent - self.spacing) / 2
         return centre - abs(extent) / 2, centre + abs(extent) / 2
+
+
+@part
+class PaddedGrid(Grid):
+    """A grid whose frames come filled up to a round shape, so that many sizes share compiled code.
+
+    `extent` is the shape of the real frame, which lies at the start of each axis.
+    """
+
+    extent: Numbers = number(FINITE, ranks=(1,))
+
+    def bounds(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        return self._bounds(self.extent[::-1])
+
+    def inside(self, shape: tuple[int, ...]) -> Array:
+        """Which cells are real."""
+        indices = jnp.indices(shape, self.extent.dtype, sparse=True)
+        return functools.reduce(operator.and_, map(operator.lt, indices, self.extent))
 
 
 @part

@@ -5,7 +5,6 @@ than h to get windows and a matched filter.
 """
 
 import dataclasses
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from jax import Array
 from scipy.special import erfc
 
 from tiemb_jax._errors import InputError
+from tiemb_jax._maths.programs import program
 from tiemb_jax._models.footprint import (
     Footprint,
     by_centroid,
@@ -103,14 +103,14 @@ def quiet_deviation(model: Model, footprint: Footprint) -> float:
     return max(float(_quiet_variance(model, footprint)), 1e-30) ** 0.5
 
 
-@functools.partial(jax.jit, static_argnames="footprint")
+@program("footprint")
 def _quiet_variance(model: Model, footprint: Footprint) -> Array:
     variance = model.noise.covariance_of(nothing(model, footprint).spread)
     blocks = variance.ndim > len(footprint.shape) + 1
     return (jnp.diagonal(variance, axis1=-2, axis2=-1) if blocks else variance).min()
 
 
-@functools.partial(jax.jit, static_argnames="shape")
+@program("shape")
 def likely_states(model: Model, shape: tuple[int, ...]) -> Array:
     """States [count, n] that targets may have. The first is a newborn's mean."""
     states, positions = spread_newborns(model, shape, _STATES), position_entries(model)
@@ -128,7 +128,7 @@ def likely_states(model: Model, shape: tuple[int, ...]) -> Array:
     return states.at[: len(means)].set(means)
 
 
-@functools.partial(jax.jit, static_argnames="footprint")
+@program("footprint")
 def _summaries(model: Model, footprint: Footprint, states: Array) -> Any:
     def one(state: Array) -> Any:
         values = pick(state, footprint.entries)
@@ -293,7 +293,7 @@ def works_on_windows(
         return False
 
 
-@functools.partial(jax.jit, static_argnames=("footprint", "listed"))
+@program("footprint", "listed")
 def _window_error(model: Model, footprint: Footprint, values: Array, listed: bool) -> Array:
     shape = tuple(max(size - 2, 1) for size in footprint.shape)
     corner = np.subtract(footprint.shape, shape, dtype=np.int32)
@@ -310,7 +310,7 @@ def _window_error(model: Model, footprint: Footprint, values: Array, listed: boo
     return jnp.stack(errors).max()
 
 
-@functools.partial(jax.jit, static_argnames="footprint")
+@program("footprint")
 def entry_scales(model: Model, footprint: Footprint) -> Array:
     """How far each of the footprint's entries moves before h changes much: a spot's width."""
 

@@ -1,7 +1,6 @@
 """Frames drawn from a model, given where the targets are."""
 
 import dataclasses
-import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import PartitionSpec
 
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._filter.plan import Plan, round_capacity
 from tiemb_jax._filter.windows import render
+from tiemb_jax._maths.programs import program
 from tiemb_jax._metrics.checks import check_one_row_per_frame
 from tiemb_jax._metrics.score import rows_of
 from tiemb_jax._models.model import Hidden, Model
@@ -149,7 +148,7 @@ def _observed(model: Model, plan: Plan, truth: Tracks) -> tuple[np.ndarray, np.n
     return frame, ragged(np.unique(frame, return_counts=True)[1])[1], states[order]
 
 
-@functools.partial(jax.jit, static_argnames=("plan", "devices"))
+@program("plan", "devices")
 def draw_frames(
     model: Model, clock: tuple[Array, Array], by_run: Any, plan: Plan, devices: tuple[Any, ...]
 ) -> Array:
@@ -172,6 +171,5 @@ def draw_frames(
 
         return map_runs(lambda run: one_run(*run), by_run, devices[0].platform)
 
-    shared = PartitionSpec()
-    frames = across(devices, on_one_device, (shared, shared))(model, clock, by_run)
+    frames = across(devices, on_one_device)(model, clock, by_run)
     return frames.astype(model.filter.precision)

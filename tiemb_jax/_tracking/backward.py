@@ -35,7 +35,7 @@ def look_back(
     progress = begin(
         solver, Components(presence > 0, zeros, zeros, existence, trajectory), zeros[0]
     )
-    progress = single_round(solver, progress, despiked(solver, frame)[0], wanted)
+    progress = single_round(solver, progress, despiked(solver, frame)[0], lambda _: wanted)
     trajectory = posterior(solver, progress).trajectory
 
     def possible(state: Array) -> Array:

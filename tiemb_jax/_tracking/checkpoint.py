@@ -122,8 +122,17 @@ class Checkpoint:
         arrays, tables, job.done = self.arrays, job.tables, self.header["done"]
         if job.recording.runs is not None:
             return
-        state = with_capacity(job.model, job.state, self.header["capacity"])
-        job.state = jax.tree.map_with_path(lambda path, _: arrays[_name(path)], state)
+        saved = self.header["capacity"]
+        state = with_capacity(job.engine.model, job.state, max(saved, job.state.capacity))
+
+        def filled(path: Any, empty: np.ndarray) -> np.ndarray:
+            # The saved job may have had fewer slots, and more lags.
+            values, whole = arrays[_name(path)], np.array(empty)
+            common = tuple(map(slice, np.minimum(values.shape, whole.shape).astype(int)))
+            whole[common] = values[common]
+            return whole
+
+        job.state = jax.tree.map_with_path(filled, state)
         tables.frames = job.done
         if tables.extender is not None:
             tables.extender.passed = self.header["passed"]

@@ -1,6 +1,5 @@
 """Whether targets need several frames to show, and the bank that gathers those."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from jax import Array
 
 from tiemb_jax._errors import InputError, log
 from tiemb_jax._filter.plan import DEEP, SPEED_RANGE, Bank, Plan
+from tiemb_jax._maths.programs import program
 from tiemb_jax._models.dynamics import stray_variances
 from tiemb_jax._models.footprint import Footprint, hidden, in_view, place_of, width_of
 from tiemb_jax._models.model import (
@@ -66,7 +66,7 @@ def frame_energy(model: Model, footprint: Footprint) -> float:
     return float(_energy(model, footprint))
 
 
-@functools.partial(jax.jit, static_argnames="footprint")
+@program("footprint")
 def _energy(model: Model, footprint: Footprint) -> Array:
     def one(state: Array) -> Array:
         if footprint.gain is not None:
@@ -137,7 +137,8 @@ def _is_dim(model: Model, plan: Plan, energy: float) -> bool:
     """Whether a target's first frame often fails to start a component."""
     birth = model.birth.poisson()
     assert birth is not None and plan.template is not None
-    chance = float(birth.rate) * np.prod(np.divide(plan.template, 2) / plan.sensor_shape)
+    width = np.asarray(width_of(model, plan.footprint))
+    chance = float(birth.rate) * np.prod(np.ceil(2.5 * width) / 2 / plan.sensor_shape)
     needed = math.log(float(model.filter.prune_threshold) / chance)
     return bool(energy / 2 - _SURE * math.sqrt(energy) < needed)
 
@@ -157,7 +158,7 @@ def _dimming(model: Model, footprint: Footprint, energy: float) -> float:
     return min(2 ** (round(4 * math.log2(least)) / 4), 1.0)
 
 
-@functools.partial(jax.jit, static_argnames="footprint")
+@program("footprint")
 def _scales(model: Model, footprint: Footprint) -> tuple[Array, ...]:
     shape, width = footprint.shape, width_of(model, footprint)
     (low, high), variance = birth_box(model, shape), newborn_moments(model, shape)[1]

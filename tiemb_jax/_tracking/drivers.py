@@ -16,14 +16,17 @@ from tiemb_jax._baselines.particles import (
     empty_particles,
     grown_particles,
 )
-from tiemb_jax._filter.batching import block_size
+from tiemb_jax._filter.batching import RUNS, Pool, block_size, pools
 from tiemb_jax._filter.plan import Plan
 from tiemb_jax._filter.state import Info, empty_state, grown
 from tiemb_jax._filter.step import advance
+from tiemb_jax._maths.programs import program
 from tiemb_jax._maths.pytrees import take
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.per_frame import at_frame
 from tiemb_jax._tracking.backward import look_back
+
+BY_RUN = PartitionSpec("devices")
 
 
 def first_state(model: Model, plan: Plan, capacity: int, run: int = 0) -> Any:
@@ -39,33 +42,44 @@ def with_capacity(model: Model, state: Any, capacity: int) -> Any:
     return (grown_particles if model.filter.uses_particles else grown)(model, state, capacity)
 
 
-@functools.partial(jax.jit, static_argnames="backend")
+def _advanced(
+    model: Model, state: Any, frame: Array, gap: Array | None, backend: str, pool: Pool | None
+) -> tuple[Any, Info]:
+    frame = frame.astype(model.filter.precision)
+    if model.filter.uses_particles:
+        return advance_particles(model, state, frame, gap)
+    runs = 1 if pool is None else jax.lax.axis_size(RUNS)
+    block = block_size(state.plan, state.capacity, backend, runs)
+    return advance(model, state, frame, gap, block, pool)
+
+
+@program("backend")
 def one_frame(
     model: Model, state: Any, frame: Array, gap: Array | None, backend: str
 ) -> tuple[Any, Info]:
     """One step of the model's filter, `gap` periods after the last."""
-    frame = frame.astype(model.filter.precision)
-    if model.filter.uses_particles:
-        return advance_particles(model, state, frame, gap)
-    return advance(model, state, frame, gap, block_size(state.plan, state.capacity, backend))
+    return _advanced(model, state, frame, gap, backend, None)
 
 
-@functools.partial(jax.jit, static_argnames=("plan", "backend"))
+@program("plan", "backend")
 def one_frame_back(model: Model, frame: Array, targets: Any, plan: Plan, backend: str) -> Any:
     """One step of following tracks back from their births."""
     return look_back(model, plan, frame, targets, block_size(plan, len(targets[0]), backend))
 
 
-def _scan_frames(
-    model: Model, gaps: Array | None, backend: str, state: Any, frames: Array, count: Array
+def pooled(model: Model, plan: Plan, capacity: int, backend: str) -> bool:
+    """Whether the runs of a batch take each frame together."""
+    return not model.filter.uses_particles and pools(plan, capacity, backend)
+
+
+def _scanned(
+    step: Callable[[Any, Array], tuple[Any, Info]], state: Any, length: int, count: Array
 ) -> tuple[Any, Info]:
-    """Filter the first `count` of `frames`, so that a shorter chunk needs no new program.
+    """Take the first `count` of some frames, so that a shorter chunk needs no new program.
 
-    The frames after one that runs out of slots are skipped too. Skipped frames report zeros.
+    Once every run is short of slots, the rest are skipped too. Skipped frames report zeros.
     """
-
-    def step(state: Any, index: Array) -> tuple[Any, Info]:
-        return one_frame(at_frame(model, index), state, *take((frames, gaps), index), backend)
+    step = jax.jit(step, inline=True)
 
     def unfinished(carry: tuple[Array, Any, Info, Array]) -> Array:
         index, _, _, needed = carry
@@ -77,15 +91,15 @@ def _scan_frames(
         infos = jax.tree.map(
             lambda kept, new: jax.lax.dynamic_update_index_in_dim(kept, new, index, 0), infos, info
         )
-        return index + 1, state, infos, info.slots_needed
+        return index + 1, state, infos, info.slots_needed.min()
 
     zero = jnp.int32(0)
     shapes = jax.eval_shape(step, state, zero)[1]
-    blank = jax.tree.map(lambda leaf: jnp.zeros((len(frames), *leaf.shape), leaf.dtype), shapes)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), shapes)
     return jax.lax.while_loop(unfinished, body, (zero, state, blank, zero))[1:3]
 
 
-@functools.partial(jax.jit, static_argnames=("devices", "backend"))
+@program("devices", "backend")
 def scan_runs(
     model: Model,
     states: Any,
@@ -95,23 +109,39 @@ def scan_runs(
     devices: tuple[Any, ...],
     backend: str,
 ) -> tuple[Any, Info]:
-    """Filter a chunk of each of several runs, which are shared out equally among the devices."""
+    """Filter a chunk of each of several runs, which are shared out equally among the devices.
+
+    The `counts` of their frames are all the same, or 0. The `Info` has frames first, then runs.
+    """
 
     def on_one_device(model: Model, gaps: Array | None, runs: Any) -> tuple[Any, Info]:
-        scan = functools.partial(_scan_frames, model, gaps, backend)
-        return map_runs(lambda run: scan(*run), runs, backend)
+        (states, frames, counts), length = runs, runs[1].shape[1]
 
-    shared = PartitionSpec()
-    return across(devices, on_one_device, (shared, shared))(model, gaps, (states, frames, counts))
+        def step(frames: Array, pool: Pool | None, state: Any, index: Array) -> tuple[Any, Info]:
+            frame, gap = take((frames, gaps), index)
+            return _advanced(at_frame(model, index), state, frame, gap, backend, pool)
+
+        def alone(run: Any) -> tuple[Any, Info]:
+            return _scanned(functools.partial(step, run[1], None), run[0], length, run[2])
+
+        if len(counts) > 1 and pooled(model, states.plan, states.capacity, backend):
+            together = jax.vmap(step, (0, 0, 0, None), axis_name=RUNS)
+            together = functools.partial(together, frames, Pool(counts > 0))
+            return _scanned(together, states, length, counts.max())
+        states, infos = map_runs(alone, runs, backend)
+        return states, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), infos)
+
+    results = BY_RUN, PartitionSpec(None, "devices")
+    return across(devices, on_one_device, results)(model, gaps, (states, frames, counts))
 
 
-def across(devices: tuple[Any, ...], function: Any, shared: tuple[PartitionSpec, ...]) -> Any:
-    """The function with its last argument and its results split by run among the devices."""
+def across(devices: tuple[Any, ...], function: Any, results: Any = BY_RUN) -> Any:
+    """A function of three arguments, with its last and its results split among the devices."""
     if len(devices) == 1:
         return function
-    mesh, runs = Mesh(np.array(devices), ("runs",)), PartitionSpec("runs")
+    mesh, shared = Mesh(np.array(devices), ("devices",)), PartitionSpec()
     return jax.shard_map(
-        function, mesh=mesh, in_specs=(*shared, runs), out_specs=runs, check_vma=False
+        function, mesh=mesh, in_specs=(shared, shared, BY_RUN), out_specs=results, check_vma=False
     )
 
 
@@ -120,4 +150,6 @@ def map_runs(function: Callable[[Any], Any], runs: Any, backend: str) -> Any:
 
     In a block every run waits for the slowest at each iteration, which a CPU cannot afford.
     """
+    if len(jax.tree.leaves(runs)[0]) == 1:
+        return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], runs)))
     return jax.lax.map(function, runs) if backend == "cpu" else jax.vmap(function)(runs)

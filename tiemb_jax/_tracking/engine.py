@@ -13,14 +13,17 @@ from tiemb_jax._models.background import Background
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.noise import GaussianNoise
 from tiemb_jax._models.per_frame import for_frames
-from tiemb_jax._tracking.drivers import first_state, scan_runs, with_capacity
-from tiemb_jax._tracking.guards import larger_capacity, precision_of, warn_of_failures
+from tiemb_jax._tracking.drivers import first_state, pooled, scan_runs, with_capacity
+from tiemb_jax._tracking.guards import larger_capacity, nearly_full, precision_of, warn_of_failures
 from tiemb_jax._tracking.planning import first_capacity
 from tiemb_jax._tracking.records import Records, records_of, together
+from tiemb_jax._tracking.rounding import on_padded_frames, padded_shape
 
 # The most values of frames that one call holds on one device: a CPU core, and an accelerator.
 _VALUES_PER_CALL = 1 << 21, 1 << 26
 _RUNS_PER_DEVICE = 8, 512
+# On a CPU, so many runs that share their lists keep its blocks full.
+_POOLED_RUNS = 64
 _FRAMES_PER_CHUNK = 128
 # Where tracks are settled afterwards, the filter's fits are rough, and it assumes this mismatch.
 _ROUGH = 0.2
@@ -47,9 +50,10 @@ class Chunk(NamedTuple):
 class Engine:
     """A checked model, and the fixed sizes that keep its filter from compiling again."""
 
-    def __init__(self, model: Model, plan: Plan) -> None:
-        self.model, self.plan, frame_shape = model, plan, plan.frame_shape
-        self.capacity = first_capacity(model, self.plan)
+    def __init__(self, model: Model, plan: Plan, *, single: bool = False) -> None:
+        """For a `single` recording, sizes are rounded further."""
+        self.model, self.plan, self.single, frame_shape = model, plan, single, plan.frame_shape
+        self.capacity = first_capacity(model, plan, padded_shape(model, plan) if single else None)
         self.backend, self.devices = jax.default_backend(), tuple(jax.local_devices())
         accelerated = self.backend != "cpu"
         runs = _VALUES_PER_CALL[accelerated] // (
@@ -57,7 +61,9 @@ class Engine:
         )
         if plan.bank is not None:
             runs = min(runs, _VALUES_PER_CALL[accelerated] // math.prod(plan.bank.shape))
-        runs = 1 if model.filter.uses_particles else min(runs, _RUNS_PER_DEVICE[accelerated])
+        shared = pooled(model, plan, self.capacity, self.backend)
+        most = max(_RUNS_PER_DEVICE[accelerated], shared * _POOLED_RUNS)
+        runs = 1 if model.filter.uses_particles else min(runs, most)
         if model.background.measure_noise or model.background.register:
             # Runs that share a call share their model, and each of these has its own.
             runs, self.devices = 1, self.devices[:1]
@@ -67,18 +73,35 @@ class Engine:
         """The state before a single run."""
         return first_state(self.model, self.plan, self.capacity)
 
+    def prepare(self, state: Any, chunk: Chunk) -> None:
+        """Start to compile for one run with a state and chunks like these."""
+        with precision_of(self.model):
+            counts = np.zeros(1, np.int32)
+            scan_runs.prepare(*self._arguments(_stacked([state]), chunk, counts, self.devices[:1]))
+
     def one_run(self, state: Any, chunks: Iterator[Chunk]) -> Iterator[tuple[Any, Records, Chunk]]:
-        """After each chunk: the state, its records, and the chunk."""
-        chunk = next(chunks, None)
+        """After each chunk: the state, its records, and the chunk.
+
+        The device works on the next chunk meanwhile.
+        """
+
+        def launch(state: Any, chunk: Chunk | None) -> Any:
+            if chunk is None:
+                return None
+            counts = np.array([chunk.real], np.int32)
+            return self._launch(_stacked([state]), chunk, counts, self.devices[:1])
+
+        result = launch(state, chunk := next(chunks, None))
         while chunk is not None:
-            counts, devices = np.array([chunk.real], np.int32), self.devices[:1]
-            result = self._launch(_stacked([state]), chunk, counts, devices)
-            following = next(chunks, None)  # Read while the device works.
-            while (shortage := _shortage(infos := _run_of(_fetched(result[1]), 0))) is not None:
+            following = next(chunks, None)
+            while (shortage := _shortage(infos := _infos_of(_fetched(result[1]), 0))) is not None:
                 state = with_capacity(self.model, state, larger_capacity(state.capacity, *shortage))
-                result = self._launch(_stacked([state]), chunk, counts, devices)
-            warn_of_failures(infos)
+                result = launch(state, chunk)
             state = _run_of(_fetched(result[0]), 0)
+            result = launch(state, following)
+            if following is not None and (more := nearly_full(infos)):
+                self.prepare(with_capacity(self.model, state, more), following)
+            warn_of_failures(infos)
             yield state, records_of(self.model, infos), chunk
             chunk = following
 
@@ -116,7 +139,7 @@ class Engine:
             counts = np.isin(np.arange(self.group_size), list(parts)).astype(np.int32) * chunk.real
             states, infos = _fetched(self._launch(states, chunk, counts, self.devices))
             for place in list(parts):
-                own = _run_of(infos, place)
+                own = _infos_of(infos, place)
                 if (shortage := _shortage(own)) is not None:
                     del parts[place]
                     yield int(padded[place]), shortage
@@ -128,19 +151,28 @@ class Engine:
         yield from ((int(padded[place]), together(own)) for place, own in parts.items())
 
     def _launch(self, states: Any, chunk: Chunk, counts: np.ndarray, devices: Any) -> Any:
-        numbers = chunk.start + np.arange(chunk.frames.shape[1])
+        with precision_of(self.model):
+            after, infos = scan_runs(*self._arguments(states, chunk, counts, devices))
+        return dataclasses.replace(after, plan=states.plan), infos
+
+    def _arguments(self, states: Any, chunk: Chunk, counts: np.ndarray, devices: Any) -> Any:
+        numbers, frames = chunk.start + np.arange(chunk.frames.shape[1]), chunk.frames
         model, plan = chunk.sensor or (for_frames(self.model, numbers), self.plan)
         if chunk.changes:
             model = dataclasses.replace(model, per_frame=(model.per_frame or {}) | chunk.changes)
-        model, states = for_filter(model), dataclasses.replace(states, plan=plan)
-        with precision_of(model):
-            return scan_runs(model, states, chunk.frames, counts, chunk.gaps, devices, self.backend)
+        model = for_filter(model, self.model.filter.lscan)
+        if self.single:
+            model, plan, frames = on_padded_frames(model, plan, frames)
+        states = dataclasses.replace(states, plan=plan)
+        return model, states, frames, counts, chunk.gaps, devices, self.backend
 
 
-def for_filter(model: Model) -> Model:
+def for_filter(model: Model, lscan: int) -> Model:
     """The model less what the step does not read, so that a change of that compiles nothing."""
     series = {k: v for k, v in (model.per_frame or {}).items() if not k.startswith("background.")}
-    settings = dataclasses.replace(model.filter, false_share=None, settle=False)
+    settings = dataclasses.replace(
+        model.filter, false_share=None, settle=False, capacity=None, lscan=lscan
+    )
     if model.filter.settle and isinstance(noise := model.noise, GaussianNoise):
         noise = dataclasses.replace(noise, mismatch=np.maximum(noise.mismatch, _ROUGH))
         model = dataclasses.replace(model, noise=noise)
@@ -174,6 +206,10 @@ def _fetched(tree: Any) -> Any:
 
 def _run_of(tree: Any, place: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[place], tree)
+
+
+def _infos_of(infos: Any, place: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[:, place], infos)
 
 
 def _shortage(infos: Any) -> tuple[int, int] | None:

@@ -5,13 +5,14 @@ Births are taken in fixed blocks of frames, so the result does not depend on how
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from tiemb_jax._filter.plan import round_capacity
-from tiemb_jax._models.model import position_entries
+from tiemb_jax._filter.plan import Plan, round_capacity
+from tiemb_jax._models.model import Model, position_entries
 from tiemb_jax._models.newborn import initial_count
 from tiemb_jax._models.per_frame import with_values
 from tiemb_jax._tracking.chains import Chains, smoothed
@@ -19,6 +20,7 @@ from tiemb_jax._tracking.drivers import one_frame_back
 from tiemb_jax._tracking.engine import Chunk, for_filter
 from tiemb_jax._tracking.guards import precision_of
 from tiemb_jax._tracking.records import Records, together
+from tiemb_jax._tracking.rounding import on_padded_frames
 from tiemb_jax._tracking.steps import Steps
 from tiemb_jax._tracking.timeline import Timeline
 
@@ -26,6 +28,8 @@ _BLOCK = 16
 _VALUES_PER_BLOCK = 1 << 24
 # A start this far below the best so far, in log probability, ends the search.
 _HOPELESS = 6.0
+
+Targets = tuple[np.ndarray, ...]
 
 
 class Extender:
@@ -47,6 +51,16 @@ class Extender:
     def oldest(self) -> int:
         """The first frame that is still needed."""
         return max(self.passed - 2 * self.block, 0)
+
+    def prepare(self, chunk: Chunk) -> None:
+        """Start to compile for frames like those of a chunk."""
+        view, size = (
+            _view(self.timeline, 0, (chunk.frames[0, 0], chunk.changes_at(0))),
+            len(self.model.state_names),
+        )
+        with precision_of(self.model):
+            nobody = np.zeros(0), np.zeros((0, size)), np.zeros((0, size, size))
+            one_frame_back.prepare(*_arguments(*view, nobody, 0))
 
     def remember(self, chunk: Chunk) -> None:
         """Keep the frames of a chunk, and what was measured of them."""
@@ -123,15 +137,7 @@ class Extender:
     def _update(
         self, number: int, others: Records, mean: np.ndarray, covariance: np.ndarray
     ) -> list[np.ndarray]:
-        (model, plan), count = self.timeline.at(number), len(mean)
-        geometry = model.geometry
-        plain = plan.footprint.placed_by == "position" and not any(geometry.periodic)
-        if plan.windowed and plain and geometry.pitch is not None:
-            entries = list(position_entries(model)[: geometry.rank])
-            reach = np.abs(geometry.pitch) * plan.window[::-1]
-            places = others.mean[:, 0, entries] / reach
-            distance, _ = KDTree(mean[:, entries] / reach).query(places, p=np.inf)
-            others = others.rows(distance < 1)
+        count = len(mean)
         pairs = (
             (np.full(count, 0.5), others.alive),
             (mean, others.mean[:, 0]),
@@ -145,22 +151,67 @@ def looked_at(
     timeline: Timeline,
     number: int,
     frame: tuple[np.ndarray, dict[str, np.ndarray]],
-    targets: tuple[np.ndarray, ...],
+    targets: Targets,
     count: int,
 ) -> list[np.ndarray]:
     """`look_back` for the first `count` targets, from presences, means and covariances."""
+    model, plan, values = _view(timeline, number, frame)
+    groups = list(_groups(model, plan, targets[1], np.arange(count)))
+    calls = (
+        _arguments(model, plan, values, tuple(a[rows] for a in targets), len(own))
+        for own, rows in groups
+    )
+    with precision_of(model):
+        parts = [one_frame_back(*arguments) for arguments in calls]
+    order = np.argsort(np.concatenate([own for own, _ in groups]))
+    return [
+        np.concatenate(
+            [np.asarray(a)[: len(own)] for a, (own, _) in zip(arrays, groups, strict=True)]
+        )[order]
+        for arrays in zip(*parts, strict=True)
+    ]
+
+
+def _view(
+    timeline: Timeline, number: int, frame: tuple[np.ndarray, dict[str, np.ndarray]]
+) -> tuple[Model, Plan, np.ndarray]:
     model, plan = timeline.at(number)
-    model, size = for_filter(with_values(model, frame[1])), targets[1].shape[1]
-    # Each size is compiled again, so they are few. Empty slots cost the fast solver little.
-    slots = round_capacity(max(len(targets[0]), 8))
-    if plan.solver == "fast":
-        slots = next((own for own in (64, 512, 4096) if own >= slots), slots)
+    return on_padded_frames(for_filter(with_values(model, frame[1]), 1), plan, frame[0])
+
+
+def _usual_slots(plan: Plan) -> int:
+    """Each size is compiled again. Empty slots cost the fast solver little."""
+    return 8 if plan.solver == "dense" else 256 if plan.wide else 64
+
+
+def _groups(
+    model: Model, plan: Plan, means: np.ndarray, own: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Groups of the `own` rows, each with all rows that it needs. They fit the usual slots."""
+    geometry, others = model.geometry, np.setdiff1d(np.arange(len(means)), own)
+    plain = plan.footprint.placed_by == "position" and not any(geometry.periodic)
+    if not (plan.windowed and plain and geometry.pitch is not None):
+        yield own, np.concatenate([own, others])
+        return
+    entries = list(position_entries(model)[: geometry.rank])
+    places = np.nan_to_num(means[:, entries] / (np.abs(geometry.pitch) * plan.window[::-1]))
+    near = KDTree(places[own]).query(places[others], p=np.inf, distance_upper_bound=1)[0] < 1
+    if len(own) + near.sum() <= _usual_slots(plan) or len(own) == 1:
+        yield own, np.concatenate([own, others[near]])
+        return
+    along = places[own, np.ptp(places[own], axis=0).argmax()]
+    for half in np.array_split(own[np.argsort(along, kind="stable")], 2):
+        yield from _groups(model, plan, means, half)
+
+
+def _arguments(
+    model: Model, plan: Plan, frame: np.ndarray, targets: Targets, count: int
+) -> tuple[Any, ...]:
+    slots, size = round_capacity(max(len(targets[0]), _usual_slots(plan))), targets[1].shape[1]
     units = np.broadcast_to(np.eye(size), (slots - len(targets[0]), size, size))
     spare = zip(targets, (0 * units[:, 0, 0], 0 * units[:, 0], units), strict=True)
     padded = (
         np.arange(slots) < count,
         *(np.concatenate(pair, dtype=model.filter.precision) for pair in spare),
     )
-    with precision_of(model):
-        results = one_frame_back(model, frame[0], padded, plan, jax.default_backend())
-    return [np.asarray(result)[:count] for result in results]
+    return model, frame, padded, plan, jax.default_backend()

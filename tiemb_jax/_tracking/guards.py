@@ -12,6 +12,8 @@ from tiemb_jax._filter.plan import MOST_SLOTS, round_capacity
 from tiemb_jax._filter.state import FAILURE_CAUSES, Failure, Info
 from tiemb_jax._models.model import Model
 
+_NEARLY_FULL = 0.8
+
 
 def precision_of(model: Model) -> contextlib.AbstractContextManager[Any]:
     """A block in which JAX allows the model's precision. No global setting changes."""
@@ -62,6 +64,14 @@ def larger_capacity(capacity: int, needed: int, frame: int) -> int:
             "not too low and that the background is removed."
         )
     return min(round_capacity(max(2 * capacity, 1.25 * needed, 32)), MOST_SLOTS)
+
+
+def nearly_full(infos: Info) -> int | None:
+    """The capacity that a run will soon need, if some frames have nearly filled its slots."""
+    capacity = infos.valid.shape[-1]
+    if np.max(infos.slots_needed) <= _NEARLY_FULL * capacity or capacity >= MOST_SLOTS:
+        return None
+    return larger_capacity(capacity, capacity, 0)
 
 
 def warn_of_failures(infos: Info, where: str = "") -> None:

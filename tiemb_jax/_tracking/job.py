@@ -1,5 +1,6 @@
 """One job of tracking: a recording through the engine and into tables."""
 
+import dataclasses
 from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
@@ -7,6 +8,7 @@ from tqdm import tqdm
 
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.tracks import Tracks, of_run
+from tiemb_jax._models.model import resolved
 from tiemb_jax._tracking.engine import Engine
 from tiemb_jax._tracking.tables import Sinks, Tables
 from tiemb_jax._tracking.timeline import Timeline
@@ -19,7 +21,11 @@ class Tracking:
         model = timeline.model
         if "ends" in sinks and not model.filter.keeps_ended:
             raise InputError('End times need filter.trajectories = "all", and "t-iemb" or "t-imb".')
-        self.model, self.sinks, self.engine = model, sinks, Engine(model, timeline.plan)
+        self.model, self.sinks = model, sinks
+        if resolved(model).smooth and "online" not in sinks:
+            # The smoother finds the past states again.
+            model = dataclasses.replace(model, filter=dataclasses.replace(model.filter, lscan=1))
+        self.engine = Engine(model, timeline.plan, single=timeline.single)
         self.timeline, self.recording = timeline, timeline.recording
         self.tables = Tables(timeline, sinks)
         self.state = self.engine.start()
@@ -46,13 +52,19 @@ class Tracking:
             self.tables.finish()
 
     def _one_run(self) -> Iterator[int]:
-        extender, size = self.tables.extender, self.timeline.chunk_size
-        start = self.done if extender is None else extender.oldest // size * size
-        chunks = self.timeline.chunks([0], start)
-        # A resumed job reads again the frames that it may still have to go back over.
-        for _, chunk in zip(range(start, self.done, size), chunks, strict=False):
-            assert extender is not None
-            extender.remember(chunk)
+        timeline, extender = self.timeline, self.tables.extender
+        if not timeline.plan.footprint.shared:
+            blank = timeline.blank_chunk()
+            self.engine.prepare(self.state, blank)
+            if extender is not None:
+                extender.prepare(blank)
+        if extender is not None and extender.oldest < self.done:
+            # A resumed job reads again the frames that it may still have to go back over.
+            for chunk in timeline.chunks([0], extender.oldest):
+                extender.remember(chunk)
+                if chunk.start + chunk.real >= self.done:
+                    break
+        chunks = timeline.chunks([0], self.done)
         for state, records, chunk in self.engine.one_run(self.state, chunks):
             self.state = state
             self.tables.add(records, chunk)

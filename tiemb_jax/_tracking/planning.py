@@ -1,7 +1,6 @@
 """Choosing a `Plan` for a model and a shape of frame, on the host."""
 
 import dataclasses
-import functools
 import math
 import warnings
 from collections.abc import Iterator
@@ -17,6 +16,7 @@ from tiemb_jax._files.fingerprint import fingerprint
 from tiemb_jax._filter.births.lattice import LATTICE_DEVIATIONS
 from tiemb_jax._filter.coarse import coarse_entries
 from tiemb_jax._filter.plan import GATE, Plan, round_capacity
+from tiemb_jax._maths.programs import program
 from tiemb_jax._models.dynamics import linearised_motion
 from tiemb_jax._models.footprint import (
     Footprint,
@@ -41,13 +41,19 @@ from tiemb_jax._models.radar import RadarGrid, cell_sizes
 from tiemb_jax._models.signal import PointSignal
 from tiemb_jax._tracking.depth import bank_for
 from tiemb_jax._tracking.guards import precision_of
+from tiemb_jax._tracking.rounding import round_window
 
 MOST_DENSE_VALUES = 10_000
 MOST_LATTICE_POINTS = 1_000_000
 _LEAST_WINDOW = 5
+# In widths, the reach of the smallest window. A Gaussian template is rounded along with that.
+_EDGE = math.sqrt(2 * math.log(40))
 # A coarse search is needed from a step of this many widths, and its points are this far apart.
 _LONG_STEP, _COARSE_PITCH = 0.6, 1.2
 _REMEMBERED = 32
+_SCREENED_CELLS = 1024
+# The first frame of a crowded video offers a birth for about every 130 cells.
+_CELLS_PER_SLOT, _LEAST_CROWD = 128, 64
 # A Gaussian spot is drawn out to this many widths, where it is below the rounding of float32.
 _DRAWN_WIDTHS = 6
 
@@ -100,17 +106,23 @@ def blind_plan(model: Model, frame_shape: Shape) -> Plan:
     return Plan(frame_shape, footprint, _solver(model, frame_shape, footprint, []), footprint.shape)
 
 
-def first_capacity(model: Model, plan: Plan) -> int:
-    """Enough slots for most runs, since each growth compiles the step again."""
+def first_capacity(model: Model, plan: Plan, room: Shape | None = None) -> int:
+    """Enough slots for most runs, since each growth compiles the step again.
+
+    A single recording gets enough for a crowd on frames of the shape `room`, whatever it expects.
+    """
     if model.filter.capacity is not None:
         return model.filter.capacity
     birth, listed = model.birth.poisson(), len(model.birth.bernoulli())
+    crowd = 0
+    if room is not None and plan.windowed and not model.filter.uses_particles:
+        crowd = max(math.prod(room) // _CELLS_PER_SLOT, _LEAST_CROWD)
     if birth is None:
-        return round_capacity(7 + listed)
+        return round_capacity(max(7 + listed, min(crowd, _LEAST_CROWD)))
     expected = max(float(initial_count(model, birth)), float(birth.rate))
-    spare = min(2 * expected, 128) if plan.windowed else 0
+    spare = min(2 * expected, 128) if plan.windowed and not crowd else 0
     slots = min(6 + 2 * expected + spare, 8 + math.prod(plan.sensor_shape) / 32)
-    return round_capacity(slots + listed)
+    return crowd if slots + listed <= crowd else round_capacity(slots + listed)
 
 
 def _planned(models: list[Model], frame_shape: Shape) -> tuple[Plan, list[str]]:
@@ -123,8 +135,15 @@ def _planned(models: list[Model], frame_shape: Shape) -> tuple[Plan, list[str]]:
     remarks += _remarks(model, footprint)
     single = model.noise.cellwise and frame_shape == shape
     template = lattice = coarse = None
-    if single and np.isfinite(measured.template).all() and (searched or settings.despike):
+    screened = solver == "fast" and measured.uniform and _may_screen(model, footprint)
+    if (
+        single
+        and np.isfinite(measured.template).all()
+        and (searched or screened or settings.despike)
+    ):
         template = tuple(math.ceil(radius) for radius in measured.template)
+        if footprint.width is None:
+            template = tuple(round_window(2 * _EDGE * width) // 2 for width in measured.width)
     elif model.filter.despike:
         remarks.append("filter.despike does nothing, since the signal is not a spot on a grid.")
     if searched and not (template and measured.uniform):
@@ -145,7 +164,15 @@ def _planned(models: list[Model], frame_shape: Shape) -> tuple[Plan, list[str]]:
     # A window holds the core of a spot that has moved by two deviations, or by three if searched.
     moved = measured.core + np.maximum((3 if coarse else 2) * step, 4 * birth)
     window = _window(model, shape, np.maximum(measured.reach, moved)) if solver == "fast" else shape
-    return Plan(frame_shape, footprint, solver, window, template, lattice, coarse), remarks
+    plan = Plan(frame_shape, footprint, solver, window, template, lattice, coarse)
+    return dataclasses.replace(plan, screened=screened), remarks
+
+
+def _may_screen(model: Model, footprint: Footprint) -> bool:
+    """Whether a search of the whole frame costs less than updating listed births, and agrees."""
+    settings, small = model.filter, math.prod(footprint.shape) <= _SCREENED_CELLS
+    usual = settings.exchanges and not settings.uses_particles and model.noise.tails != "heavy"
+    return small and usual and model.birth.poisson() is None and footprint.placed_by == "position"
 
 
 def _widest(model: Model, parts: list[Measured]) -> Measured:
@@ -262,6 +289,8 @@ def _uncut(model: Model, footprint: Footprint, solver: str) -> Shape:
 
 def _window(model: Model, shape: Shape, half: Any) -> Shape:
     sizes = np.maximum(np.ceil(model.filter.window or 2 * half), _LEAST_WINDOW)
+    if model.filter.window is None and model.signal.gaussian() and len(shape) < 3:
+        sizes = np.array([round_window(2 * own) for own in half])
     window = tuple(int(size) for size in np.minimum(sizes, shape))
     barely_smaller = model.filter.window is None and 2 * math.prod(window) > math.prod(shape)
     return shape if barely_smaller else window
@@ -275,7 +304,7 @@ def _wander(model: Model, footprint: Footprint) -> np.ndarray:
     return np.stack([step, np.nan_to_num(births).max(axis=0)])
 
 
-@functools.partial(jax.jit, static_argnames="footprint")
+@program("footprint")
 def _deviations(model: Model, footprint: Footprint) -> tuple[Array, Array]:
     def in_cells(mean: Array, covariance: Array) -> Array:
         slopes = jax.jacfwd(lambda x: place_of(model, footprint, pick(x, footprint.entries)))(mean)

@@ -35,7 +35,7 @@ def settled_stretch(timeline: Timeline, stretch: Stretch, seeds: Tracks) -> Trac
     """The tracks of a stretch, from the filter's table of it."""
     if timeline.refined:
         return refined(timeline, stretch, seeds)
-    model = timeline.model
+    model = timeline.whole
     population = population_of(model, timeline.plan.sensor_shape)
     spots = spots_of(model, population, seeds, stretch.first)
     chains = settled(_footage(timeline, stretch), population, spots)

@@ -21,6 +21,7 @@ from tiemb_jax._tracking.drivers import first_state, one_frame, with_capacity
 from tiemb_jax._tracking.guards import (
     checked_frames,
     larger_capacity,
+    nearly_full,
     precision_of,
     warn_of_failures,
 )
@@ -51,7 +52,7 @@ def init(model: Model | Sequence[Model], frame_shape: tuple[int, ...] | None = N
         raise InputError("Give the shape of a frame, or set grid.cells.")
     first = on_frames(first, shape)
     plan = with_bank(first, make_plan(first, shape, shared=len(models) > 1))
-    return first_state(first, plan, first_capacity(first, plan))
+    return first_state(first, plan, first_capacity(first, plan, plan.sensor_shape))
 
 
 def step(
@@ -79,6 +80,9 @@ def step(
                 return after, info
             needed = int(info.slots_needed)
             if needed <= state.capacity:
+                if more := nearly_full(info):
+                    larger = with_capacity(model, state, more)
+                    one_frame.prepare(model, larger, values, gap, jax.default_backend())
                 break
             capacity = larger_capacity(state.capacity, needed, int(state.frame))
             state = with_capacity(model, state, capacity)

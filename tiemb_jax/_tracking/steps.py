@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tiemb_jax._maths.programs import program
 from tiemb_jax._models.dynamics import linearised_motion
 from tiemb_jax._models.model import Model, own_kinds
 from tiemb_jax._models.per_frame import at_frame, for_frames
@@ -80,7 +81,7 @@ class Steps:
         )
 
 
-@jax.jit
+@program()
 def _linearised(
     model: Model, mean: Array, covariance: Array, gaps: Array | None
 ) -> tuple[Array, Array, Array]:

@@ -20,11 +20,13 @@ from tiemb_jax._models.per_frame import at_frame, check_frame_count, with_values
 from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._models.table import TabulatedSpot
 from tiemb_jax._scene.coordinates import with_scene_columns
-from tiemb_jax._scene.level import follower_of, levelled
+from tiemb_jax._scene.level import follower_of, frame_changes, levelled
+from tiemb_jax._settling.models import sketch_of
 from tiemb_jax._tracking.assemble import folded_table
 from tiemb_jax._tracking.engine import Chunk, frames_per_chunk
 from tiemb_jax._tracking.frames import chunks_of, followed_chunks, gaps_of
 from tiemb_jax._tracking.planning import make_plan, on_frames, with_bank
+from tiemb_jax._tracking.rounding import padded_shape
 from tiemb_jax._tracking.spool import Spool
 
 # Frames less than this many periods apart are of the same moment.
@@ -49,11 +51,19 @@ class Timeline:
             background = dataclasses.replace(model.background, carried=False)
             settings = dataclasses.replace(model.filter, false_share=None, settle=False)
             model = dataclasses.replace(model, background=background, filter=settings)
-        self.model, self.plan = model, make_plan(model, recording.frame_shape, shared=shared)
         self.gaps = None if shared else gaps_of(model, recording)
-        self.plan = with_bank(model, self.plan, self.gaps)
+        self.whole = model
+        """As it was given. Where tracks are settled, the filter has only a sketch of it."""
+        self.model = sketch_of(model) if model.filter.settle else model
+        self.plan = make_plan(self.model, recording.frame_shape, shared=shared)
+        self.plan = with_bank(self.model, self.plan, self.gaps)
+        if model.filter.settle and self.refined:
+            self.model = model
+            self.plan = with_bank(model, make_plan(model, recording.frame_shape), self.gaps)
+        self.single = recording.runs is None
+        shape = padded_shape(model, self.plan) if self.single else recording.frame_shape
         self.source, self.recording = recording, levelled(model, recording)
-        self.frames, self.chunk_size = recording.frames, frames_per_chunk(recording.frame_shape)
+        self.frames, self.chunk_size = recording.frames, frames_per_chunk(shape)
         self.follower = follower_of(model, recording)
         self.blank: set[int] = set()
         """The frames in which every value was missing."""
@@ -83,7 +93,7 @@ class Timeline:
         """A digest of each thing that must not change while a job is stopped."""
         if not self.source.repeatable:
             raise InputError("A checkpoint needs frames that can be read again, not an iterator.")
-        return {"input": recording_digest(self.source), "model": fingerprint(self.model)}
+        return {"input": recording_digest(self.source), "model": fingerprint(self.whole)}
 
     def at(self, number: int) -> tuple[Model, Plan]:
         """The model and the plan of a frame."""
@@ -106,6 +116,15 @@ class Timeline:
                 self._spool.add(chunk)
                 self.kept += chunk.real
             yield chunk
+
+    def blank_chunk(self) -> Chunk:
+        """A chunk of one run with no frames, but the shapes of those that will come."""
+        size, shape, dtype = self.chunk_size, self.plan.frame_shape, self.model.filter.precision
+        frames, changes = np.zeros((size, *shape), dtype), None
+        if self.follower is not None:
+            changes = frame_changes(self.model, frames, np.zeros((size, len(shape) + 1)))
+        gaps = None if self.gaps is None else np.ones(size, dtype)
+        return Chunk(frames[None], 0, 0, gaps, None, changes)
 
     def again(self, run: int, start: int) -> Iterator[Chunk]:
         """`chunks` of a run that has been read. An iterator's can only start at 0."""

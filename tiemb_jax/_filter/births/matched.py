@@ -13,6 +13,8 @@ from tiemb_jax._filter.births.pieces import Pieces, Template, birth_probability,
 from tiemb_jax._maths.images import Images
 from tiemb_jax._maths.pytrees import all_finite
 from tiemb_jax._models.dynamics import in_region
+from tiemb_jax._models.footprint import width_of
+from tiemb_jax._models.geometry import PaddedGrid
 from tiemb_jax._models.model import Hidden, Model, own_entries, own_kinds
 from tiemb_jax._models.newborn import Bernoulli
 
@@ -30,9 +32,13 @@ def matched_births(
         _evidence_map(*jax.lax.stop_gradient((model, template, totals, frame)), pieces)
     )
     widths = plan.footprint.width or np.divide(plan.template, 2.5)
-    radii = [max(1, round(_APART * width)) for width in widths]
-    finite = jnp.where(jnp.isfinite(scores), scores, -jnp.inf)
-    values, cells = images_of(model).best_peaks(finite, radii, most)
+    radii, reach = [max(1, round(_APART * width)) for width in widths], None
+    if plan.footprint.width is None:
+        # The template is rounded up, so that it serves several widths.
+        own = jnp.ceil(2.5 * jax.lax.stop_gradient(width_of(model, plan.footprint)))
+        reach = list(jnp.maximum(jnp.round(own * (_APART / 2.5)), 1))
+    finite = jnp.where(jnp.isfinite(scores) & _real(model, frame), scores, -jnp.inf)
+    values, cells = images_of(model).best_peaks(finite, radii, most, reach)
     least = least_evidence(model, expected * template.share)
     # What is not plain in one frame is left to the undetected intensity, if there is one.
     found = values > least - (0 if plan.bank is None else jnp.log(model.filter.prune_threshold))
@@ -56,6 +62,16 @@ def matched_births(
     return Births(priors, real, count), ~jnp.isfinite(scores.sum())
 
 
+def room_for_more(pieces: Pieces, template: Template, frame: Array, totals: Hidden) -> Array:
+    """Whether one more target would explain the frame better, in any cell."""
+    known = jax.lax.stop_gradient((pieces.model, template, totals, frame))
+    return ~(jax.lax.stop_gradient(_evidence_map(*known, pieces)[0]) < 0).all()
+
+
+def _real(model: Model, frame: Array) -> Array | bool:
+    return model.geometry.inside(frame.shape) if isinstance(model.geometry, PaddedGrid) else True
+
+
 def images_of(model: Model) -> Images:
     """Filters for the model's frames."""
     return Images(model.geometry.periodic, functools.partial(batching.apart, model))
@@ -71,7 +87,7 @@ def _evidence_map(
     A cell's ratio is taken as a quadratic in the share t of the peak signal that reaches it, which
     is exact for additive noise. The sum over a template is then two correlations.
     """
-    noise, seen = model.noise, ~jnp.isnan(frame)
+    noise, seen = model.noise, ~jnp.isnan(frame) & _real(model, frame)
     mean = noise.mean_of(totals.signal)
     peak = template.signal.ravel()[jnp.abs(template.signal).argmax()]
     weight = jnp.where(seen, 1 / noise.covariance_of(totals.spread), 0)

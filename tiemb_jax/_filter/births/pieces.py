@@ -12,7 +12,7 @@ from jax import Array
 
 from tiemb_jax._filter.plan import Plan
 from tiemb_jax._maths.small import cholesky, invert_lower, log_diagonal, matmul, matvec
-from tiemb_jax._models.footprint import hidden, place_of, places_of, separation, width_of
+from tiemb_jax._models.footprint import hidden, place_of, places_of, separation, sizes_of, width_of
 from tiemb_jax._models.model import Model, own_kinds, pick, position_entries
 from tiemb_jax._models.newborn import newborn_moments, spread_newborns
 from tiemb_jax._models.protocols import Noise, block_indices
@@ -133,7 +133,7 @@ class Pieces:
         model, plan, footprint, dtype = self.model, self.plan, self.footprint, self.mean.dtype
         assert plan.template is not None
         sizes, radius = np.array(plan.sensor_shape, np.int32), np.array(plan.template, np.int32)
-        cell = jnp.asarray(sizes // 2, dtype)
+        cell = jnp.asarray(sizes_of(model, footprint) // 2, dtype)
         if not self.direct:
             middle = jnp.nanmedian(jnp.where(self.places > -1, self.places, jnp.nan), axis=0)
             # A radar's grid is in view all over, and the middle of its newborns may be its origin.

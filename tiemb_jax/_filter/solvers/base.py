@@ -1,12 +1,14 @@
 """What the two solvers have in common."""
 
+import functools
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tiemb_jax._filter.batching import visit
+from tiemb_jax._filter.batching import Pool, apart, visit
 from tiemb_jax._filter.exchange import Exchange, Targets, bernoulli_mean, signal_moments
 from tiemb_jax._filter.neighbours import Neighbours
 from tiemb_jax._filter.plan import Plan
@@ -51,11 +53,11 @@ class Solver(ABC):
     """Forms the correction moments, and one linearised update given those.
 
     It updates only some `entries` of the newest state, and the L-scan carries that to the rest.
-    `block` is how many components it takes at a time.
+    `block` is how many components it takes at a time, from the runs of a `pool` if there is one.
     """
 
-    def __init__(self, model: Model, plan: Plan, block: int) -> None:
-        self.model, self.plan, self.block = model, plan, block
+    def __init__(self, model: Model, plan: Plan, block: int, pool: Pool | None = None) -> None:
+        self.model, self.plan, self.block, self.pool = model, plan, block, pool
         self.sorts = plan.wide
         """Whether components with few neighbours are updated apart from the rest."""
         self.settings = settings = resolved(model)
@@ -85,23 +87,34 @@ class Solver(ABC):
         self, targets: Targets, known: Hidden | None = None, new: Array | None = None
     ) -> Exchange:
         """Sum the means of all components, or add those that are `new` to the `known` sums."""
+        wanted = targets.presence > 0 if new is None else (targets.presence > 0) & new
+        totals = nothing(self.model, self.plan.footprint) if known is None else known
+        if (pool := self.pool) is None:
+            totals, finite = self._summed(targets, wanted, totals)
+        else:
+            listed = pool.slots((targets._replace(run=pool.run_of(len(wanted))), wanted))
+            totals, finite = self._summed(*listed, pool.frames(totals))
+            totals, finite = pool.own_frame(totals), pool.own_slots(finite)
+        return Exchange(totals, jnp.where(finite, targets.presence, 0), finite)
+
+    def _summed(self, targets: Targets, wanted: Array, totals: Hidden) -> tuple[Hidden, Array]:
         model, plan = self.model, self.plan
 
-        def contribution(slot: Array) -> tuple[Corner, Hidden, Array]:
+        def contribution(slot: Array) -> tuple[Targets, Hidden]:
             target = take(targets, slot)
-            corner = target.corner
-            own, _ = self.moments(target.density, corner)
-            return corner, bernoulli_mean(target.presence, own), _finite(own)
+            own, _ = self.moments(target.density, target.corner)
+            return target, bernoulli_mean(target.presence, own)
 
         def add(carry: tuple[Hidden, Array], slots: Array, used: Array, parts: Any) -> Any:
-            (totals, flags), (corners, means, finite) = carry, parts
-            totals = paste(model, plan, totals, corners, masked(used & finite, means))
+            (totals, flags), (target, means) = carry, parts
+            finite = jax.vmap(_finite)(means)
+            keep = functools.partial(masked, used & finite, means)
+            means = apart(model, keep) if self.block > 1 else keep()
+            totals = paste(model, plan, totals, target.corner, means, target.run)
             return totals, flags.at[slots].set(finite, mode="promise_in_bounds")
 
-        wanted = targets.presence > 0 if new is None else (targets.presence > 0) & new
-        start = nothing(model, plan.footprint) if known is None else known, jnp.ones_like(wanted)
-        totals, finite = visit(wanted, self.block, contribution, add, start, plan.reversible)
-        return Exchange(totals, jnp.where(finite, targets.presence, 0), finite)
+        start = totals, jnp.ones_like(wanted)
+        return visit(wanted, self.block, contribution, add, start, plan.reversible)
 
     @abstractmethod
     def localise(

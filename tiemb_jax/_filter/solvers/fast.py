@@ -25,14 +25,16 @@ from tiemb_jax._filter.exchange import (
     correction_means,
     presence_seen,
     shift_to_prediction,
+    with_gain_in_existence,
 )
 from tiemb_jax._filter.neighbours import Neighbours
 from tiemb_jax._filter.solvers.base import Likelihood, Local, Solver
 from tiemb_jax._filter.windows import cut
 from tiemb_jax._maths.gaussian import Gaussian
+from tiemb_jax._maths.gram import gram_of, last_of_factor
 from tiemb_jax._maths.pytrees import take
 from tiemb_jax._maths.regression import combine
-from tiemb_jax._maths.small import invert_lower, log_diagonal, matmul, matvec, precise_matmul
+from tiemb_jax._maths.small import invert_lower, log_diagonal, matmul, matvec
 from tiemb_jax._models.model import Hidden
 
 
@@ -53,7 +55,7 @@ class FastSolver(Solver):
     ) -> Local:
         model, plan, target = self.model, self.plan, take(targets, slot)
         corner, whole = target.corner, (model.noise, frame, exchange.totals)
-        noise, frame, totals = cut(model, plan, whole, corner)
+        noise, frame, totals = cut(model, plan, whole, corner, target.run)
         local = Local(
             corner, noise, frame, jax.tree.map(jnp.zeros_like, totals), frame[None][:0], None
         )
@@ -73,8 +75,12 @@ class FastSolver(Solver):
         summed = jnp.where(near.real, exchange.presence[near.slots], 0)
         presence = presence_seen(take(targets, slot), others, summed, near.slots < slot)
         means, samples = jax.vmap(lambda x: self.moments(x, local.corner))(others.density)
-        covariance = functools.partial(bernoulli_covariance, rule, residuals=False)
-        weights = jax.vmap(covariance)(presence, others.prediction)
+        if self.plan.footprint.gain == self.entries[-1]:
+            covariance = functools.partial(with_gain_in_existence, rule)
+            weights = jax.vmap(covariance)(presence, others.prediction, others.density)
+        else:
+            covariance = functools.partial(bernoulli_covariance, rule, residuals=False)
+            weights = jax.vmap(covariance)(presence, others.prediction)
         local = local._replace(covariance=correction_covariance(weights, samples))
         if others.prediction is None:
             return local
@@ -137,26 +143,23 @@ def _gram(
     own += last[:, None] * jnp.where(seen, frame, 0)[None]
     rows = rows if local.shift is None else rows - last[:, None] * local.shift[None]
     white = rows * slope[None] + own * weight[None]
-    return precise_matmul(white, white.T), deviation
+    return gram_of(white), deviation
 
 
 def _factor(gram: Array, prior_rows: Array) -> tuple[Array, Array]:
     """Add the priors to a least-squares problem and factor it.
 
-    `prior_rows` [d, d + 1] is the target's prior, in the order of the last rows of the Gram matrix.
+    `prior_rows` [d, d + 1] is the target's prior, in the order of the Gram matrix's last rows.
     Returns the last d + 1 rows and columns of the Cholesky factor, and the misfit, less
     the log determinant of the target's prior.
     """
     size, d = len(gram), len(prior_rows)
     nuisance = size - d - 1
-    # Rounding the diagonal up keeps rows that nearly repeat each other from breaking the factor,
-    # and the 1 in the corner keeps an exact fit from doing so.
+    # Rounding the diagonal up keeps rows that nearly repeat each other from breaking the
+    # factor, and the 1 in the corner keeps an exact fit from doing so.
     units = np.diag(np.r_[np.ones(nuisance), np.zeros(d), 1]).astype(gram.dtype)
     gram = gram * (1 + 8 * jnp.finfo(gram.dtype).eps * np.eye(size, dtype=gram.dtype)) + units
     if d:
         gram = gram + jnp.pad(matmul(prior_rows.T, prior_rows), (nuisance, 0))
-    root = jax.lax.linalg.cholesky(gram, symmetrize_input=False)
-    squares = jnp.where(np.eye(size, dtype=bool), root, 0).sum(axis=0) ** 2
-    return root[nuisance:, nuisance:], jnp.where(
-        np.arange(size) < size - 1, jnp.log(squares), squares
-    ).sum()
+    tail, logs = last_of_factor(gram, d + 1)
+    return tail, logs + tail[d, d] ** 2

@@ -1,0 +1,115 @@
+"""Compiled functions that can be prepared in the background, and kept on disk."""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import os
+import pickle
+import re
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+
+from tiemb_jax._maths.pytrees import traced
+
+_REMEMBERED = 128
+# A description with these names code that is not ours, and which may change under the same name.
+_FOREIGN = re.compile(r" at 0x|<function|<class '(?!tiemb_jax\.)")
+
+# XLA's older code generator for a CPU takes half the time, and its code is no slower.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+
+_folder: Path | None = None
+
+
+def keep_in(folder: Path) -> None:
+    """Keep programs in a folder that only the user can write to, so that they are traced once."""
+    global _folder
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    stamps = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in files]
+    _folder = folder / f"programs-{_digest((stamps, jax.__version__, jaxlib.__version__))}"
+
+
+def program(*static: str) -> Callable[[Callable[..., Any]], "Program"]:
+    """Like `jax.jit` with some `static_argnames`. All arguments are given by position."""
+    return functools.partial(Program, static=static)
+
+
+class Program:
+    """A function, and what has been compiled of it."""
+
+    def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
+        self.name, self.jitted = function.__qualname__, jax.jit(function, static_argnames=static)
+        self._static = [name in static for name in inspect.signature(function).parameters]
+        self._known: dict[Any, Future[Any]] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        arrays = self._part(arguments, static=False)
+        if traced(arrays) or jax.config.jax_disable_jit:
+            return self.jitted(*arguments)
+        return self._compiled(arguments, wait=True).result()(*arrays)
+
+    def prepare(self, *arguments: Any) -> None:
+        """Start to compile, in another thread, for arguments with the shapes of these."""
+        self._compiled(arguments, wait=False)
+
+    def _part(self, arguments: tuple[Any, ...], *, static: bool) -> tuple[Any, ...]:
+        return tuple(a for a, own in zip(arguments, self._static, strict=True) if own == static)
+
+    def _compiled(self, arguments: tuple[Any, ...], *, wait: bool) -> Future[Any]:
+        leaves, structure = jax.tree.flatten(self._part(arguments, static=False))
+        wide = bool(jax.config.jax_enable_x64)
+        kinds = tuple((getattr(a, "shape", ()), getattr(a, "dtype", type(a))) for a in leaves)
+        key = self._part(arguments, static=True), structure, kinds, wide
+        mine: Future[Any] = Future()
+        if (future := self._known.setdefault(key, mine)) is not mine:
+            return future
+        if len(self._known) > _REMEMBERED:
+            self._known.pop(next(iter(self._known)), None)
+
+        def work() -> None:
+            try:
+                with jax.enable_x64(wide):
+                    future.set_result(self._loaded(repr((self.name, key)), arguments))
+            except BaseException as error:
+                self._known.pop(key, None)
+                future.set_exception(error)
+
+        work() if wait else threading.Thread(target=work).start()
+        return future
+
+    def _loaded(self, description: str, arguments: tuple[Any, ...]) -> Any:
+        if _folder is None or _FOREIGN.search(description) or jax.default_backend() != "cpu":
+            return self.jitted.lower(*arguments).compile(_OPTIONS)
+        path = _folder / _digest((description, os.environ.get("XLA_FLAGS"), jax.device_count()))
+        with contextlib.suppress(Exception):  # What cannot be loaded is compiled again.
+            count, *parts = pickle.loads(path.read_bytes())
+            _connect_lapack()
+            return serialize_executable.deserialize_and_load(
+                *parts, execution_devices=jax.local_devices()[:count]
+            )
+        compiled = self.jitted.lower(*arguments).compile(_OPTIONS)
+        with contextlib.suppress(OSError):
+            _folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            count = len(compiled.runtime_executable().local_devices())
+            partial = path.with_suffix(f".{os.getpid()}")
+            partial.write_bytes(pickle.dumps((count, *serialize_executable.serialize(compiled))))
+            partial.replace(path)
+        return compiled
+
+
+@functools.cache
+def _connect_lapack() -> None:
+    """JAX does this only when it lowers a factorisation, and a loaded program crashes without."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:24]
