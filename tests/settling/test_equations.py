@@ -46,7 +46,7 @@ def test_the_slopes_of_the_light_are_its_differences(seed, rank):
     slopes = Light(footage, spot, kind.halo).slopes(zero, cells)[0]
     for slope, move in zip(slopes, 0.01 * np.eye(len(slopes)), strict=True):
         moved = (spot._replace(values=spot.values + side * move) for side in (1, -1))
-        high, low = (Light(footage, own, kind.halo).image().ravel() for own in moved)
+        high, low = (Light(footage, own, kind.halo).image().flatten() for own in moved)
         assert np.linalg.norm((high - low) / 0.02 - slope) < 0.12 * np.linalg.norm(slope)
 
 

@@ -58,7 +58,7 @@ def refitted_movement(chains: Chains) -> Movement:
         squares = (meeting.means[:, 1] ** 2 + meeting.variances[:, 1]).mean(axis=2)
         speed = max(math.sqrt((weights * squares)[:, carried].sum() / modes[carried].sum()), 0.03)
     # The chance that a link's mode was drawn again is its prior's share of what was predicted.
-    earlier = chains.forward.modes[chains.before[chains.before >= 0]]
+    earlier = chains.forward.modes.T[chains.before[chains.before >= 0]]
     entering = (1 - (1 - movement.switching) ** time[:, None]) * movement.shares
     staying = (1 - entering.sum(axis=1, keepdims=True)) * earlier
     redrawn = np.sum(weights * entering / (entering + staying + 1e-30))

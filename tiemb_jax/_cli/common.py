@@ -2,7 +2,7 @@
 
 import argparse
 import csv
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -48,10 +48,15 @@ def _shown(value: Any) -> str:
 
 def save_table(path: str, columns: Mapping[str, Any]) -> None:
     """Write a CSV file of columns of numbers."""
+    save_rows(path, columns, zip(*(column.tolist() for column in columns.values()), strict=True))
+
+
+def save_rows(path: str | Path, names: Iterable[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write a CSV file of rows under some names."""
     with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(as_text, columns))
-        writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
+        writer.writerow(map(as_text, names))
+        writer.writerows(rows)
 
 
 def save_columns(
@@ -59,11 +64,12 @@ def save_columns(
 ) -> None:
     """Write a CSV file of groups, each some labels and columns whose rows `index` counts."""
     labels = list(dict.fromkeys(name for own, _ in groups for name in own))
-    with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(as_text, [*labels, index, *groups[0][1]]))
+
+    def rows() -> Iterator[list[Any]]:
         for own, columns in groups:
             values = (own.get(name, "") for name in labels)
             lead = [as_text(value) if isinstance(value, str) else value for value in values]
-            rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-            writer.writerows([*lead, number, *row] for number, row in enumerate(rows))
+            cells = zip(*(column.tolist() for column in columns.values()), strict=True)
+            yield from ([*lead, number, *row] for number, row in enumerate(cells))
+
+    save_rows(path, [*labels, index, *groups[0][1]], rows())

@@ -1,9 +1,11 @@
 """The `tiemb` command: where messages go, and how it ends."""
 
+import ctypes
 import gc
 import importlib
 import logging
 import os
+import platform
 import sys
 import warnings
 from typing import Any
@@ -11,10 +13,14 @@ from typing import Any
 from tiemb_jax._cli.arguments import parse
 from tiemb_jax._errors import InputError, log
 
+# M_TRIM_THRESHOLD and M_MMAP_THRESHOLD.
+_MALLOC = {-1: 1 << 27, -3: 1 << 25}
+
 
 def main(words: list[str] | None = None) -> int:
     """Run one command, and return its exit code."""
     arguments = parse(words)
+    _tune_process()
     from tqdm import tqdm
 
     class Notes(logging.Handler):
@@ -52,6 +58,15 @@ def main(words: list[str] | None = None) -> int:
         log.removeHandler(notes)
         log.propagate = True
     return 0
+
+
+def _tune_process() -> None:
+    """Suit the libraries under NumPy to many small pieces of work on threads of our own."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if platform.libc_ver()[0] == "glibc":
+        # By default it hands freed arrays back to the system, and every new one faults in again.
+        for setting, size in _MALLOC.items():
+            ctypes.CDLL(None).mallopt(setting, size)
 
 
 def _fail(message: str) -> int:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tiemb_jax._maths.small import total
-from tiemb_jax._models.geometry import PaddedGrid
+from tiemb_jax._models.footprint import extent_of
 from tiemb_jax._models.model import Model
 
 
@@ -24,9 +24,9 @@ def without_spikes(model: Model, frame: Array, template: Array, deviations: Arra
     excess = frame - noise.mean_of(empty)
     # A missing neighbour could have held the flank, so it counts in the cell's favour.
     wide = jnp.pad(excess, 1, mode="reflect")
-    if isinstance(grid := model.geometry, PaddedGrid):
+    if (extent := extent_of(model)) is not None:
         for axis, index in enumerate(jnp.indices(wide.shape, frame.dtype, sparse=True)):
-            wide = jnp.where(index == grid.extent[axis] + 1, jnp.roll(wide, 2, axis), wide)
+            wide = jnp.where(index == extent[axis] + 1, jnp.roll(wide, 2, axis), wide)
     around = total(_beside(wide, axis) for axis in axes) / frame.ndim
     deviation = jnp.sqrt(noise.covariance_of(empty))
     # Noise could hide the flanks of a narrow spot, so they count as no less than its deviation.

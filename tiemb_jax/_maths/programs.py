@@ -8,7 +8,7 @@ import os
 import pickle
 import re
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
@@ -89,20 +89,33 @@ class Program:
         if _folder is None or _FOREIGN.search(description) or jax.default_backend() != "cpu":
             return self.jitted.lower(*arguments).compile(_OPTIONS)
         path = _folder / _digest((description, os.environ.get("XLA_FLAGS"), jax.device_count()))
-        with contextlib.suppress(Exception):  # What cannot be loaded is compiled again.
-            count, *parts = pickle.loads(path.read_bytes())
-            _connect_lapack()
-            return serialize_executable.deserialize_and_load(
-                *parts, execution_devices=jax.local_devices()[:count]
-            )
-        compiled = self.jitted.lower(*arguments).compile(_OPTIONS)
-        with contextlib.suppress(OSError):
-            _folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            count = len(compiled.runtime_executable().local_devices())
-            partial = path.with_suffix(f".{os.getpid()}")
-            partial.write_bytes(pickle.dumps((count, *serialize_executable.serialize(compiled))))
-            partial.replace(path)
+        with _claimed(path):
+            with contextlib.suppress(Exception):  # What cannot be loaded is compiled again.
+                count, *parts = pickle.loads(path.read_bytes())
+                _connect_lapack()
+                devices = jax.local_devices()[:count]
+                return serialize_executable.deserialize_and_load(*parts, execution_devices=devices)
+            compiled = self.jitted.lower(*arguments).compile(_OPTIONS)
+            with contextlib.suppress(Exception):  # Nor need it be kept.
+                count = len(compiled.runtime_executable().local_devices())
+                partial = path.with_suffix(f".{os.getpid()}")
+                partial.write_bytes(
+                    pickle.dumps((count, *serialize_executable.serialize(compiled)))
+                )
+                partial.replace(path)
         return compiled
+
+
+@contextlib.contextmanager
+def _claimed(path: Path) -> Iterator[None]:
+    """Wait for any other process that is compiling the same, where the system has locks."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, ImportError):
+            import fcntl
+
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            fcntl.flock(stack.enter_context(path.with_suffix(".lock").open("w")), fcntl.LOCK_EX)
+        yield
 
 
 @functools.cache

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tiemb_jax._metrics.encounters import decided
 from tiemb_jax._metrics.programme import solve_open
 from tiemb_jax._metrics.settle import blocked, clear_winners
 from tiemb_jax._metrics.spans import Spans, fill_frames, fill_gaps, merge_uncontested
@@ -49,13 +50,17 @@ def assign(
 
     boundary_cost = np.concatenate([[0], switch_cost[1:], [0]])
     margin = boundary_cost[near.start] + boundary_cost[near.stop]
-    wins = clear_winners(true_state, estimated_state, near.gain, margin)
+    pairs = true_state, estimated_state, near.gain, margin
+    wins, loses, rest = decided(*pairs)
+    if rest.any():
+        wins[rest] = clear_winners(*(own[rest] for own in pairs))
 
     spans, place = (fill_gaps if steady else fill_frames)(near, frames)
     entry_cost = boundary_cost[spans.start]
     share = np.zeros(len(spans.gain))
     share[place[wins]] = 1
     is_open = ~blocked(spans, near.take(np.flatnonzero(wins)), frames)
+    is_open[place[loses]] = False
     if steady:
         is_open &= ~_idle(spans, ~is_open & (share == 0), entry_cost)
     if is_open.any():
@@ -68,7 +73,12 @@ def assign(
 
 
 def _number(keys: np.ndarray) -> np.ndarray:
-    return np.unique(keys, return_inverse=True)[1]
+    if keys.max() > 64 * len(keys):
+        return np.unique(keys, return_inverse=True)[1]
+    used, numbers = np.zeros(keys.max() + 1, bool), np.empty(keys.max() + 1, np.int64)
+    used[keys] = True
+    numbers[used] = np.arange(used.sum())
+    return numbers[keys]
 
 
 def _idle(spans: Spans, unassigned: np.ndarray, entry_cost: np.ndarray) -> np.ndarray:

@@ -32,11 +32,16 @@ def minimise(cost: np.ndarray, matrix: sparse.csr_array, limit: np.ndarray) -> n
     x = np.zeros(len(cost))
     sizes = np.bincount(column_block)
     distinct = original == np.arange(len(original))
-    call = np.where(distinct, np.cumsum(sizes * distinct) // _COLUMNS_PER_CALL, -1)
-    row_call, column_call = call[row_block], call[column_block]
-    for number in np.unique(call[distinct]):
-        i, j = np.flatnonzero(row_call == number), np.flatnonzero(column_call == number)
-        x[j] = _simplex(cost[j], matrix[i][:, j], limit[i])
+    i, j = np.flatnonzero(distinct[row_block]), np.flatnonzero(distinct[column_block])
+    call, kept = np.cumsum(sizes * distinct) // _COLUMNS_PER_CALL, matrix[i]
+    indices = (np.cumsum(distinct[column_block]) - 1)[kept.indices]
+    numbers = np.append(np.unique(call[distinct]), call[-1] + 1)
+    edges = (np.searchsorted(call[own], numbers) for own in (row_block[i], column_block[j]))
+    for (top, left), (bottom, right) in pairwise(zip(*edges, strict=True)):
+        own, span = j[left:right], slice(*kept.indptr[[top, bottom]])
+        parts = kept.data[span], indices[span] - left, kept.indptr[top : bottom + 1] - span.start
+        block = sparse.csr_array(parts, (bottom - top, right - left))
+        x[own] = _simplex(cost[own], block, limit[i[top:bottom]])
     starts = np.cumsum(sizes) - sizes
     solution[columns] = x[np.arange(len(x)) + (starts[original] - starts)[column_block]]
     return solution

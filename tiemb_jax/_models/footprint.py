@@ -178,11 +178,15 @@ def width_of(model: Model, footprint: Footprint) -> Array:
     return (spot[1] / abs(pitch))[::-1]
 
 
+def extent_of(model: Model) -> Array | None:
+    """The real shape of frames that come filled up to a round one."""
+    return model.geometry.extent if isinstance(model.geometry, PaddedGrid) else None
+
+
 def sizes_of(model: Model, footprint: Footprint) -> Any:
-    """The cells along each axis of the frame, without any that only fill it up."""
-    if isinstance(model.geometry, PaddedGrid):
-        return model.geometry.extent
-    return np.array(footprint.shape, model.filter.precision)
+    """The real cells along each axis of the frame."""
+    extent = extent_of(model)
+    return np.array(footprint.shape, model.filter.precision) if extent is None else extent
 
 
 def in_view(model: Model, footprint: Footprint, values: Array, widths: float = 1.0) -> Array:

@@ -1,9 +1,5 @@
 """Where the sensors are."""
 
-import functools
-import operator
-
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -72,11 +68,6 @@ class PaddedGrid(Grid):
 
     def bounds(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
         return self._bounds(self.extent[::-1])
-
-    def inside(self, shape: tuple[int, ...]) -> Array:
-        """Which cells are real."""
-        indices = jnp.indices(shape, self.extent.dtype, sparse=True)
-        return functools.reduce(operator.and_, map(operator.lt, indices, self.extent))
 
 
 @part

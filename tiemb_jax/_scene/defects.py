@@ -1,6 +1,7 @@
 """Marking as missing what is neither target nor noise: bad cells and flashes."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator
 
@@ -8,7 +9,9 @@ import numpy as np
 from scipy import ndimage
 
 from tiemb_jax._files.recording import Recording, regrouped
+from tiemb_jax._maths.threads import framewise
 from tiemb_jax._scene.background import BLOCK, binned, mean_image, median_image
+from tiemb_jax._scene.images import cells_where
 
 # A spot of width 0.65 cells or more lifts the cells next to its peak by more than this share.
 _LONE = 0.3
@@ -47,8 +50,10 @@ def lone_cells(image: np.ndarray, height: float) -> tuple[np.ndarray, ...]:
         for move in (-1, 1)
     ]
     with np.errstate(invalid="ignore"):
-        near = mean_image(np.stack(sides))
-        cells = np.nonzero(np.abs(image - near) > (1 - _LONE) * height)
+        near = functools.reduce(np.add, sides) / len(sides)
+        holes = tuple(cells_where(np.isnan(near)).T)
+        near[holes] = mean_image(np.stack([side[holes] for side in sides]))
+        cells = tuple(cells_where(np.abs(image - near) > (1 - _LONE) * height).T)
         ring = np.nonzero(np.pad(np.zeros((3,) * image.ndim), 1, constant_values=1))
         base = median_image(wide[tuple(c + r[:, None] for c, r in zip(cells, ring, strict=True))])
         own, around = image[cells] - base, near[cells] - base
@@ -70,6 +75,7 @@ def flashed(block: np.ndarray) -> np.ndarray:
     return (jumps > _FLASH * usual) & (usual > 0)
 
 
+@framewise
 def without_lone_cells(frames: np.ndarray, height: float) -> np.ndarray:
     """The frames with NaN for lone cells."""
     frames = frames.copy()

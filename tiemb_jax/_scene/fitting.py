@@ -6,6 +6,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from tiemb_jax._maths.threads import by_frames, framewise, in_parallel
 from tiemb_jax._scene.images import (
     block_sums,
     blurred,
@@ -14,6 +15,7 @@ from tiemb_jax._scene.images import (
     quantiles,
     sampled,
     space_of,
+    zeroed,
 )
 
 _MOST_CELLS = 12_000
@@ -48,11 +50,16 @@ def fitted(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The scene as each frame shows it, and its gain there. One view may serve all frames."""
     result, gains = np.empty_like(frames), np.zeros(len(frames))
-    for number, (frame, weight) in enumerate(zip(frames, weights, strict=True)):
-        if number < len(views):
-            terms = _terms(views[number], width)
-            cells = _telling(terms[4 + frame.ndim])
-            used = terms[:, cells].astype(float)
+
+    def prepared(view: np.ndarray) -> tuple[np.ndarray, ...]:
+        terms = _terms(view, width)
+        return terms, (cells := _telling(terms[4 + view.ndim])), terms[:, cells].astype(float)
+
+    shared = prepared(views[0]) if len(views) == 1 else None
+
+    def fit(number: int) -> None:
+        frame, weight = frames[number], weights[number]
+        terms, cells, used = shared or prepared(views[number])
         weight, values = weight.ravel()[cells], np.nan_to_num(frame.ravel()[cells]).astype(float)
         weighted = used * weight
         normal, target = weighted @ used.T, weighted @ values
@@ -63,6 +70,8 @@ def fitted(
         total = normal[1, 1] + 1e-30
         spread = normal[0, 0] - normal[0, 1] ** 2 / total
         gains[number] = (target[0] - target[1] * normal[0, 1] / total + 30) / (spread + 30)
+
+    in_parallel(fit, range(len(frames)))
     return result, gains
 
 
@@ -80,24 +89,28 @@ def stripes(left: np.ndarray, weights: np.ndarray) -> np.ndarray | float:
     """Each frame's offsets of rows and of columns, as far as noise does not explain them."""
     offsets: np.ndarray | float = 0.0
     for axis in space_of(left)[:-3:-1] if left.ndim > 2 else ():
-        total = weights.sum(axis=axis, keepdims=True)
-        means = np.sum(np.nan_to_num(left - offsets) * weights, axis=axis, keepdims=True) / (
-            total + 1e-30
-        )
+        total, means, contrast = by_frames(_lines, left, weights, offsets, axis)
         across = 2 * left.ndim - 3 - axis
         jumps = np.diff(means * np.sqrt(total), axis=across) ** 2 / 2
         # The same between the two halves of each line, where an offset cancels.
-        signs = np.where(np.arange(left.shape[axis]) < left.shape[axis] / 2, 1, -1)
-        signs = signs.reshape(-1, *(1,) * (left.ndim - 1 - axis)).astype(np.float32)
-        own = np.nan_to_num(left - offsets - means) * weights * signs
-        halves = (
-            np.diff(own.sum(axis=axis, keepdims=True) / np.sqrt(total + 1e-30), axis=across) ** 2
-            / 2
-        )
+        halves = np.diff(contrast / np.sqrt(total + 1e-30), axis=across) ** 2 / 2
         ratio = np.median(halves) / (np.median(jumps) + 1e-30)
         if ratio < 0.7:
             offsets = offsets + np.float32(1 - ratio) * means
     return offsets
+
+
+def _lines(
+    left: np.ndarray, weights: np.ndarray, offsets: np.ndarray | float, axis: int
+) -> tuple[np.ndarray, ...]:
+    """Of each line: its weight, its mean, and the sum of its first half less that of its second."""
+    middle = [-(-left.shape[axis] // 2)]
+    (first, second), (near, far) = (
+        [half.sum(axis, keepdims=True) for half in np.split(part, middle, axis)]
+        for part in (zeroed(left - offsets) * weights, weights)
+    )
+    means = (first + second) / (near + far + 1e-30)
+    return near + far, means, first - second - means * (near - far)
 
 
 def haze(left: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray | float:
@@ -106,8 +119,8 @@ def haze(left: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray | fl
     for scale in np.multiply(_HAZES, width):
         if 2 * scale > max(left.shape[1:]):
             continue
-        smooth = local_mean(left - found, weights, scale)
-        low, high = quantiles(sampled(smooth * np.sqrt(weights)), [0.16, 0.84])
+        smooth = local_mean(left - found if np.ndim(found) else left, weights, scale)
+        low, high = quantiles(sampled(smooth) * np.sqrt(sampled(weights)), [0.16, 0.84])
         cells = math.prod(min(2 * math.sqrt(math.pi) * scale, size) for size in left.shape[1:])
         power = np.mean(((high - low) / 2) ** 2 + ((high + low) / 2) ** 2) * cells
         if power > 2.5:
@@ -135,13 +148,14 @@ def sensor_pattern(left: np.ndarray, weights: np.ndarray, gains: np.ndarray | No
     return lines + scores / np.sqrt(total + 1e-30) * np.clip(1 - 2 / power, 0, 1)
 
 
+@framewise
 def local_part(left: np.ndarray, term: np.ndarray, weights: np.ndarray, scale: float) -> np.ndarray:
     """A multiple of `term` that changes smoothly over each frame, where one plainly fits."""
     step = max(int(scale / 1.5), 1)
     weighted = weights * term
     match, energy = (
         blurred(block_sums(part, step), scale / step)
-        for part in (weighted * np.nan_to_num(left), weighted * term)
+        for part in (weighted * zeroed(left), weighted * term)
     )
     energy += np.float32(1e-30)
     cells = (2 * math.sqrt(math.pi) * scale / step) ** (left.ndim - 1)

@@ -6,6 +6,8 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from tiemb_jax._maths.threads import by_frames, framewise, in_parallel
+
 # A Gaussian wider than this many cells is taken on a coarser grid.
 _WIDE = 3.0
 _MOST_SAMPLES = 1 << 14
@@ -13,6 +15,32 @@ _MOST_SAMPLES = 1 << 14
 _REACH, _BLOCK, _LONGEST = 3.2, 32, 4096
 
 
+def zeroed(values: np.ndarray) -> np.ndarray:
+    """A copy with 0 in place of NaN. `np.nan_to_num` takes several times as long."""
+    values = values.copy()
+    values[np.isnan(values)] = 0
+    return values
+
+
+def cells_where(marks: np.ndarray) -> np.ndarray:
+    """`np.argwhere`, which is slow for more than one axis."""
+    return np.column_stack(np.unravel_index(np.flatnonzero(marks), marks.shape))
+
+
+def lingering(frames: np.ndarray, count: int) -> np.ndarray:
+    """The mean over so many frames around each, with zeros beyond both ends."""
+    result, half = np.empty_like(frames), count // 2
+
+    def fill(rows: np.ndarray) -> None:
+        for k in rows:
+            np.sum(frames[max(k - half, 0) : k + count - half], axis=0, out=result[k])
+            result[k] /= count
+
+    in_parallel(fill, np.array_split(np.arange(len(frames)), 1 + frames.size // (1 << 20)))
+    return result
+
+
+@framewise
 def blurred(frames: np.ndarray, width: float, mode: str = "constant") -> np.ndarray:
     """A Gaussian mean of each frame, which has no NaN. Usually, all outside it counts as 0."""
     for axis in space_of(frames):
@@ -67,12 +95,19 @@ def block_sums(frames: np.ndarray, step: int) -> np.ndarray:
 
 def enlarged(coarse: np.ndarray, step: int, shape: tuple[int, ...]) -> np.ndarray:
     """Frames of some shape, interpolated between the middles of blocks of `step` cells a side."""
+    whole = np.broadcast_to(0, (len(coarse), *shape))
+    return by_frames(lambda _, own: _enlarged(own, step, shape), whole, coarse)
+
+
+def _enlarged(coarse: np.ndarray, step: int, shape: tuple[int, ...]) -> np.ndarray:
     for axis, size in reversed(list(enumerate(shape, 1))) if step > 1 else ():
         place = np.clip((np.arange(size) - (step - 1) / 2) / step, 0, coarse.shape[axis] - 1)
         low = place.astype(int)
         share = (place - low).astype(coarse.dtype).reshape(-1, *(1,) * (len(shape) - axis))
         rise = np.diff(coarse, axis=axis, append=coarse.take([-1], axis))
-        coarse = coarse.take(low, axis) + rise.take(low, axis) * share
+        rise = rise.take(low, axis)
+        rise *= share
+        coarse = np.add(rise, coarse.take(low, axis), out=rise)
     return coarse
 
 
@@ -85,11 +120,16 @@ def local_mean(
     frames: np.ndarray, weights: np.ndarray, width: float, usual: float = 0
 ) -> np.ndarray:
     """A weighted Gaussian mean of each frame. Where there is no weight, it tends to `usual`."""
-    step, weights = step_for(width), np.broadcast_to(weights, frames.shape).astype(np.float32)
-    parts = np.where(weights > 0, (frames - usual) * weights, 0), weights
-    total, weight = (blurred(block_sums(part, step), width / step) for part in parts)
+    step = step_for(width)
+
+    def sums(frames: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+        weights = np.broadcast_to(weights, frames.shape).astype(np.float32, copy=False)
+        parts = zeroed((frames - usual if usual else frames) * weights), weights
+        return tuple(blurred(block_sums(part, step), width / step) for part in parts)
+
+    total, weight = by_frames(sums, frames, weights)
     least = np.float32(1e-3 * weight.mean() + 1e-30)
-    return usual + enlarged(total / (weight + least), step, frames.shape[1:])
+    return enlarged(usual + total / (weight + least), step, frames.shape[1:])
 
 
 def local_plane(image: np.ndarray, width: float) -> np.ndarray:
@@ -109,11 +149,16 @@ def local_plane(image: np.ndarray, width: float) -> np.ndarray:
     return image.astype(np.float32)
 
 
+@framewise
 def matched(frames: np.ndarray, width: float) -> np.ndarray:
     """The matched filter for a Gaussian spot, scaled so that white noise keeps its deviation."""
-    gains = [_noise_gain(size, width) for size in frames.shape[1:]]
-    gain = functools.reduce(np.multiply.outer, gains).astype(np.float32)
-    return blurred(np.nan_to_num(frames), width) / gain
+    return blurred(zeroed(frames), width) / _noise_gains(frames.shape[1:], width)
+
+
+@functools.lru_cache(4)
+def _noise_gains(shape: tuple[int, ...], width: float) -> np.ndarray:
+    gains = [_noise_gain(size, width) for size in shape]
+    return functools.reduce(np.multiply.outer, gains).astype(np.float32)
 
 
 def _noise_gain(size: int, width: float) -> np.ndarray:
@@ -124,6 +169,7 @@ def _noise_gain(size: int, width: float) -> np.ndarray:
     return np.sqrt(ndimage.correlate1d(np.ones(size), weights**2, mode="constant"))
 
 
+@framewise
 def grown(marks: np.ndarray, radius: float) -> np.ndarray:
     """The cells of each frame that are within about `radius` of a marked one."""
     for axis in space_of(marks):

@@ -1,17 +1,21 @@
 """The size of the noise in each cell of each frame."""
 
 import math
+from typing import Any
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import optimize
 
+from tiemb_jax._maths.threads import by_frames, framewise
 from tiemb_jax._scene.images import (
     each,
+    lingering,
     local_mean,
     mixed_difference,
     quiet_deviation,
     sampled,
     shrunk,
+    zeroed,
 )
 from tiemb_jax._scene.registration import Poses
 
@@ -49,11 +53,9 @@ def cell_variance(
 
     It is a line in the level, times a factor for each frame and a smooth factor for each place.
     """
-    padding = [(0, 0)] + [(0, 1)] * (left.ndim - 1)
-    fine = mixed_difference(np.where(quiet, left, np.nan))
-    if np.isnan(fine).mean() > 0.9:
-        fine = mixed_difference(left)
-    squares = np.pad(fine**2, padding, constant_values=np.nan)
+    squares = _fine_squares(left, quiet)
+    if np.isnan(sampled(squares)).mean() > 0.9:
+        squares = _fine_squares(left, np.True_)
     some, levels = (
         sampled(a, max(_SAMPLES // len(left), 256)).astype(float) for a in (squares, level)
     )
@@ -72,17 +74,26 @@ def cell_variance(
         line = base + slope * terms[1]
         own = np.minimum(some / line, _MOST * factors[numbers])
         factors = shrunk(np.bincount(numbers, own, len(left)) / counts, np.sqrt(3 / counts))
-    variance = np.float32(slope) * np.maximum(level - np.float32(darkest), 0) + np.float32(base)
-    variance *= each(factors, left)
-    looks = np.sum(seen := squares >= 0, axis=0)[None]
-    ratios = np.where(seen, np.minimum(squares / variance, _MOST), 0).sum(axis=0) / np.maximum(
-        looks, 1
-    )
+
+    def against_law(level: np.ndarray, squares: np.ndarray, factors: np.ndarray) -> Any:
+        variance = np.float32(slope) * np.maximum(level - np.float32(darkest), 0) + np.float32(base)
+        variance *= factors
+        return variance, zeroed(np.minimum(squares / variance, _MOST)), squares >= 0
+
+    variance, ratios, seen = by_frames(against_law, level, squares, each(factors, left))
+    looks = seen.sum(axis=0, dtype=np.int32)[None]
+    ratios = ratios.sum(axis=0) / np.maximum(looks, 1)
     error = math.sqrt(
         4 / (max(looks.mean(), 1) * (2 * math.sqrt(math.pi) * _PATCH) ** (left.ndim - 1))
     )
-    variance *= shrunk(local_mean(ratios, looks, _PATCH, 1), error).astype(np.float32)
-    return np.maximum(variance, np.float32(least**2))
+    smooth = shrunk(local_mean(ratios, looks, _PATCH, 1), error).astype(np.float32)
+    return by_frames(lambda own: np.maximum(own * smooth, np.float32(least**2)), variance)
+
+
+@framewise
+def _fine_squares(left: np.ndarray, quiet: np.ndarray) -> np.ndarray:
+    squares = mixed_difference(np.where(quiet, left, np.nan)) ** 2
+    return np.pad(squares, [(0, 0)] + [(0, 1)] * (left.ndim - 1), constant_values=np.nan)
 
 
 def clutter_factor(
@@ -94,31 +105,33 @@ def clutter_factor(
     scene's `edges`, and for each place in the scene.
     """
     rank, cells = scores.ndim - 1, (2 * math.sqrt(math.pi) * width) ** (scores.ndim - 1)
-    deviations = np.nan_to_num(quiet_deviation(sampled(np.where(scores != 0, scores, np.nan))))
+    deviations = np.nan_to_num(quiet_deviation(np.where(some := sampled(scores), some, np.nan)))
     own = shrunk(deviations**2, 3.5 * math.sqrt(cells / scores[0].size))
     variance = np.broadcast_to(each(np.maximum(own, 1), scores), scores.shape)
-    lasting = ndimage.uniform_filter1d(scores, _LASTING, axis=0, mode="constant") * np.float32(
-        _LASTING**0.5
-    )
-    powers = [_one_side(values, sign) for values in (scores, lasting)]
+    lasting = lingering(scores, _LASTING)
     if edges.any():
         rich = quiet & (edges > 0.1)
         cells_used = np.flatnonzero(rich)[:: 1 + rich.sum() // _SAMPLES]
         if len(cells_used) > 10 * cells:
-            base, strength = (a.ravel()[cells_used].astype(float) for a in (variance, edges))
+            base, strength = (a.flat[cells_used].astype(float) for a in (variance, edges))
             factors = _law(
-                powers[0].ravel()[cells_used] / base,
+                _one_side(scores.take(cells_used), sign) / base,
                 np.stack([base / base, strength / base]),
                 1 + strength / base,
             )
             share, slope = min(float(factors[0]), 1), float(factors[1])
-            variance = np.maximum(variance, share * variance + slope * edges)
+            variance = by_frames(lambda v, e: np.maximum(v, share * v + slope * e), variance, edges)
     looks = poses.to_canvas(quiet.astype(np.float32), 0).sum(axis=0)[None]
     patch = 1.5 * width
     places = []
-    for power, independent in zip(powers, (1, 1 / _LASTING), strict=True):
-        ratios = np.where(quiet, np.minimum(power / variance, _MOST_CLUTTER), 0)
-        total = poses.to_canvas(ratios, 0).sum(axis=0)
+
+    @framewise
+    def ratios(values: np.ndarray, variance: np.ndarray, quiet: np.ndarray, gain: float) -> Any:
+        return quiet * np.minimum(_one_side(values * gain, sign) / variance, _MOST_CLUTTER)
+
+    for values, independent in ((scores, 1), (lasting, 1 / _LASTING)):
+        own = ratios(values, variance, quiet, independent**-0.5)
+        total = poses.to_canvas(own, 0).sum(axis=0)
         ratio = local_mean(total / np.maximum(looks, 1), looks, patch, 1)
         count = (
             local_mean(looks, np.ones(()), patch)

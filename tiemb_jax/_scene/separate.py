@@ -5,16 +5,25 @@ haze, noise and targets. Each is estimated in turn, less the spots that the last
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
+from tiemb_jax._maths.threads import by_frames
 from tiemb_jax._scene.background import mean_image, median_image
 from tiemb_jax._scene.blank import on_blank
-from tiemb_jax._scene.defects import lone_cells
+from tiemb_jax._scene.defects import without_lone_cells
 from tiemb_jax._scene.fitting import fitted, haze, local_part, sensor_pattern, stripes
-from tiemb_jax._scene.images import blurred, each, grown, matched, quiet_deviation, sampled
+from tiemb_jax._scene.images import (
+    blurred,
+    each,
+    grown,
+    lingering,
+    matched,
+    quiet_deviation,
+    sampled,
+    zeroed,
+)
 from tiemb_jax._scene.noise import cell_variance, clutter_factor, misfit_factor
 from tiemb_jax._scene.registration import Poses
 from tiemb_jax._scene.spots import spot_light, without_imprint
@@ -136,9 +145,11 @@ class Separation:
     def _fit(self, scene: np.ndarray) -> None:
         self.scene, self.views = scene, self.poses.to_frames(scene.astype(np.float32), 3)
         # On the scene's own edges, a marked spot is likely an error of this fit.
-        own = self.misfit
-        frames, weights = self.frames - self.pattern, np.maximum(self.trust, own) / self.variance
-        rest = frames - (1 - own) * self.spots
+        frames = self.frames - self.pattern
+        rest, weights = by_frames(
+            lambda f, own, spots, trust, v: (f - (1 - own) * spots, np.maximum(trust, own) / v),
+            *(frames, self.misfit, self.spots, self.trust, self.variance),
+        )
         self.level, self.gains = fitted(rest, self.views, weights, self.aim.width)
         self.left = self.unlevelled = frames - self.level
 
@@ -149,18 +160,25 @@ class Separation:
             # The measures below take the weights for inverse variances of white noise.
             usual = each(np.median(sampled(self.factor), axis=1), weights)
             weights /= np.maximum(self.factor / usual, 1)
-        self.unlevelled = self.left - stripes(self.left - self.spots, weights)
-        rest = self.unlevelled - self.spots
+        rest = self.left - self.spots
+        offsets = stripes(rest, weights)
+        self.unlevelled = self.left - offsets if np.ndim(offsets) else self.left
+        rest -= offsets
         rest -= haze(rest, weights, width)
-        weights /= usual
         relief = self.views - blurred(self.views, 4 * width, "reflect")
-        part = local_part(rest + self.misfit * self.spots, relief, weights, _PART * width)
-        self.level += part
-        rest -= part
-        # With no sign, the spots' width is a mere guess.
-        if self.factor is not None and self.aim.sign:
-            rest -= local_part(rest, np.ones((), np.float32), weights, _PATCH * width)
-        self.left = rest + self.spots
+
+        def in_parts(*stacks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            rest, weights, usual, relief, misfit, spots, level = stacks
+            weights = weights / usual
+            part = local_part(rest + misfit * spots, relief, weights, _PART * width)
+            rest = rest - part
+            # With no sign, the spots' width is a mere guess.
+            if self.factor is not None and self.aim.sign:
+                rest -= local_part(rest, np.ones((), np.float32), weights, _PATCH * width)
+            return level + part, rest + spots
+
+        stacks = rest, weights, usual, relief, self.misfit, self.spots, self.level
+        self.level, self.left = by_frames(in_parts, *stacks)
 
     def _measure_noise(self) -> None:
         if self.stated is None:
@@ -193,7 +211,7 @@ class Separation:
         gains, noise = each(self.gains, self.left), self._noise_of_scene()
         weights = self.seen * gains / self.variance
         information = self._by_period(weights * gains)
-        totals = self._by_period(weights * np.nan_to_num(self.left)) - change * information
+        totals = self._by_period(weights * zeroed(self.left)) - change * information
         scene, gate = without_slow(scene, totals, information, width, sign)
         still = still_spots(self.scene, noise / np.sqrt(np.maximum(self.cover, 1)), width, sign)
         self.suspect = np.maximum(gate, still)
@@ -202,7 +220,7 @@ class Separation:
     def _next_scene(self) -> np.ndarray:
         """The mean of the frames less their spots. The sensor's pattern is what that leaves."""
         (width, sign, moving_only, _), gains = self.aim, each(self.gains, self.left)
-        weights, rest = self.trust / self.variance, np.nan_to_num(self.unlevelled) - self.spots
+        weights, rest = self.trust / self.variance, zeroed(self.unlevelled) - self.spots
         information = self._by_period(weights * gains**2)
         if self.poses.still:
             # A resting scene would take up the errors of the last pattern, and so hide them.
@@ -248,9 +266,8 @@ class Separation:
     def _whitened(self, values: np.ndarray) -> np.ndarray:
         if self.whitening is None:
             return values
-        for frame in values:  # The filter would spread a spike into a spot.
-            frame[lone_cells(frame, _SPIKE)] = np.nan
-        return whitened(values, self.whitening)
+        # The filter would spread a spike into a spot.
+        return whitened(without_lone_cells(values, _SPIKE), self.whitening)
 
     def _clutter(self, scores: np.ndarray) -> np.ndarray:
         width, sign, moving_only, _ = self.aim
@@ -272,20 +289,29 @@ class Separation:
 
     def _mark(self, values: np.ndarray, scores: np.ndarray, sigma: np.ndarray) -> None:
         """Find and fit the spots. The values and their scores are in units of `sigma`."""
-        width, sign = self.aim[:2]
-        lingering = ndimage.uniform_filter1d(scores, _LINGERING, axis=0, mode="constant")
-        deviation = quiet_deviation(sampled(lingering).reshape(1, -1))[0]
-        lingering /= np.float32(max(deviation, _LINGERING**-0.5))
-        now, lately = ((sign * s if sign else np.abs(s)) > _MARKED for s in (scores, lingering))
-        if not self.aim.moving_only:
-            now |= np.abs(scores) > _PLAIN
-        spikes = np.abs(values) > _SPIKE
-        self.quiet = self.seen & ~grown(now | lately, 1.5 * width) & ~spikes
-        self.spots = spot_light(self.left, now | lately, scores, width)
-        light = blurred(np.abs(self.spots), width) ** 2
-        trust = 1 / (1 + _DOUBT**2 * light / sigma**2)
-        self.misfit = self.seen * self.edges / (self.edges + 1 + 4 * light / self.variance)
-        self.trust = np.where(self.quiet, 1, self.seen * np.where(spikes, trust / 1000, trust))
+        slow = lingering(scores, _LINGERING)
+        deviation = quiet_deviation(sampled(slow).reshape(1, -1))[0]
+        slow /= np.float32(max(deviation, _LINGERING**-0.5))
+        known = self.left, self.seen, self.edges, self.variance
+        marked = by_frames(_marked, values, scores, slow, sigma, *known, self.aim)
+        self.quiet, self.spots, self.misfit, self.trust = marked
+
+
+def _marked(*arguments: Any) -> tuple[np.ndarray, ...]:
+    """The quiet cells, the light of the spots, the share of it that is misfit, and the trust."""
+    values, scores, slow, sigma, left, seen, edges, variance, (width, sign, moving_only, _) = (
+        arguments
+    )
+    now, lately = ((sign * s if sign else np.abs(s)) > _MARKED for s in (scores, slow))
+    if not moving_only:
+        now |= np.abs(scores) > _PLAIN
+    spikes = np.abs(values) > _SPIKE
+    quiet = seen & ~grown(now | lately, 1.5 * width) & ~spikes
+    spots = spot_light(left, now | lately, scores, width)
+    light = blurred(np.abs(spots), width) ** 2
+    trust = seen / (1 + _DOUBT**2 * light / sigma**2)
+    trust[spikes] /= 1000
+    return quiet, spots, seen * edges / (edges + 1 + 4 * light / variance), np.maximum(trust, quiet)
 
 
 def _ratio(totals: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -5,17 +5,22 @@ import itertools
 import numpy as np
 from scipy import ndimage
 
-from tiemb_jax._scene.images import blurred, local_mean, space_of
+from tiemb_jax._maths.threads import framewise
+from tiemb_jax._scene.images import blurred, cells_where, local_mean, space_of, zeroed
 
 
+@framewise
 def spot_light(left: np.ndarray, marks: np.ndarray, scores: np.ndarray, width: float) -> np.ndarray:
     """Frames with a Gaussian spot at each marked peak of the `scores`, less any pedestal."""
-    rank, left = left.ndim - 1, np.nan_to_num(left)
+    rank, left = left.ndim - 1, zeroed(left)
     band = blurred(left, width, "reflect")
     band -= blurred(band, 1.5 * width, "reflect")
     band /= 2 ** (-rank / 2) - 4.25 ** (-rank / 2)
     height = np.sign(scores) * band
-    places = np.argwhere(marks & (height > 0))
+    summits = marks & (height > 0)
+    summits[..., 1:] &= height[..., 1:] >= height[..., :-1]
+    summits[..., :-1] &= height[..., :-1] >= height[..., 1:]
+    places = cells_where(summits)
     last = np.array(left.shape) - 1
 
     def beside(move: np.ndarray) -> np.ndarray:

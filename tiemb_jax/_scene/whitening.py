@@ -5,7 +5,8 @@ import functools
 import numpy as np
 from scipy import fft
 
-from tiemb_jax._scene.images import matched, quiet_deviation, sampled, space_of
+from tiemb_jax._maths.threads import by_frames
+from tiemb_jax._scene.images import matched, quiet_deviation, sampled, space_of, zeroed
 
 # The filter's reach in cells, for a profile, an image and a volume.
 _REACH = {1: 12, 2: 6, 3: 3}
@@ -18,12 +19,17 @@ _MOST_GAIN = 2.0
 def whitened(frames: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     """Frames through the filter. Missing values count as 0, and stay missing."""
     padding = [(0, 0), *((size // 2,) * 2 for size in kernel.shape)]
-    wide = np.pad(np.nan_to_num(frames), padding, mode="symmetric")
-    sizes, axes = [fft.next_fast_len(size, real=True) for size in wide.shape[1:]], space_of(frames)
-    product = fft.rfftn(wide, sizes, axes) * fft.rfftn(kernel.astype(np.float32), sizes)
-    inner = (slice(k - 1, k - 1 + n) for k, n in zip(kernel.shape, frames.shape[1:], strict=True))
-    result = fft.irfftn(product, sizes, axes)[:, *inner]
-    return np.where(np.isnan(frames), np.nan, result)
+    pairs = list(zip(kernel.shape, frames.shape[1:], strict=True))
+    sizes = [fft.next_fast_len(n + k // 2 * 2, real=True) for k, n in pairs]
+    gains, axes = fft.rfftn(kernel.astype(np.float32), sizes), space_of(frames)
+
+    def filtered(frames: np.ndarray) -> np.ndarray:
+        product = fft.rfftn(np.pad(zeroed(frames), padding, mode="symmetric"), sizes, axes) * gains
+        result = fft.irfftn(product, sizes, axes)[:, *(slice(k - 1, k - 1 + n) for k, n in pairs)]
+        result[np.isnan(frames)] = np.nan
+        return result
+
+    return by_frames(filtered, frames)
 
 
 def whitening_for(

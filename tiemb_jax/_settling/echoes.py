@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from tiemb_jax._maths.threads import by_frames, in_parallel
 from tiemb_jax._scene.images import matched
 from tiemb_jax._settling.light import Light, noise_at
 from tiemb_jax._settling.population import BRIGHTNESS, SIZE, Population
@@ -49,8 +50,15 @@ def satellites(footage: Footage, population: Population, spots: Spots) -> np.nda
     hosted, offsets = hosts >= 0, spots.places - spots.places[hosts]
     if not hosted.any():
         return hosted
-    left = footage.frames - Light(footage, spots.rows(~hosted), population.halo).image()
-    left = matched(left * np.isfinite(footage.variance), population.width)
+    light = Light(footage, spots.rows(~hosted), population.halo).image()
+    left = by_frames(
+        lambda frames, light, variance: matched(
+            (frames - light) * (variance < np.inf), population.width
+        ),
+        footage.frames,
+        light,
+        footage.variance,
+    )
     reach = np.exp(2 * sizes) + population.width**2
 
     def at(places: np.ndarray) -> np.ndarray:
@@ -87,12 +95,14 @@ def lumps(footage: Footage, population: Population, spots: Spots) -> np.ndarray:
     left = matched(residual(footage, population, spots), width)
     ways = np.array([way for way in itertools.product((-1, 0, 1), repeat=rank) if any(way)])
     ways = ways / np.linalg.norm(ways, axis=1, keepdims=True)
-    sums = [
-        spots.track_sums(
-            ndimage.map_coordinates(left, [spots.frame, *(spots.places + move).T], order=1)
-        )
-        for move in np.concatenate([width * far * ways for far in _ASIDE])
-    ]
+    values = in_parallel(
+        lambda move: ndimage.map_coordinates(
+            left, [spots.frame, *(spots.places + move).T], order=1
+        ),
+        np.concatenate([width * far * ways for far in _ASIDE]),
+    )
+    track = np.unique(spots.track, return_inverse=True)[1]
+    sums = [np.bincount(track, own)[track] for own in values]
     # A peak beside a track may be one more target, so it counts for little more than the dips do.
     dips = np.mean(np.minimum(spots.sign * sums, 0) ** 2, axis=0)
     clutter = np.minimum(np.mean(np.square(sums), axis=0), 4 * dips + 2 * lengths)
@@ -134,7 +144,9 @@ def _hosts(spots: Spots) -> np.ndarray:
     widths, brightness = np.exp(spots.traits[:, SIZE]), spots.traits[:, BRIGHTNESS]
     reach = _REACH * widths.max()
     points = np.column_stack([2 * reach * spots.frame, spots.places])
-    distance, rows = KDTree(points).query(points, _NEAREST, distance_upper_bound=reach)
+    distance, rows = KDTree(points, balanced_tree=False).query(
+        points, _NEAREST, distance_upper_bound=reach
+    )
     rows = np.minimum(rows, len(rows) - 1)
     distance /= widths[rows]
     light = brightness[rows] - 1.5 * np.log(1 + distance**2)

@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, sparse
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from tiemb_jax._settling.beliefs import (
     Beliefs,
     Meeting,
     Sightings,
     first_seen,
+    meeting_score,
     met,
     predicted,
     unseen,
@@ -28,16 +30,18 @@ from tiemb_jax._settling.spots import Footage, Spots
 LONGEST_GAP = 64
 # Links are tried out to this many deviations of the longest step, of up to so many frames.
 _GATE, _GATED_FRAMES = 4.5, 4
+# Up to so many pairs, trying all is quicker than building trees.
+_ALL_PAIRS = 30_000
 
 
 def sightings_of(footage: Footage, population: Population, spots: Spots) -> Sightings:
     """What the spots' frames measure, with the flicker as part of the error."""
     rank, lasting = spots.rank, spots.lasting
+    traits = spots.measured[:, lasting], spots.error[:, lasting] + population.flicker[:LASTING]
     return Sightings(
-        (spots.measured[:, :rank] - footage.origins[spots.frame]) / footage.scale,
-        spots.error[:, :rank] / footage.scale**2,
-        spots.measured[:, lasting],
-        spots.error[:, lasting] + population.flicker[:LASTING],
+        ((spots.measured[:, :rank] - footage.origins[spots.frame]) / footage.scale).T.copy(),
+        (spots.error[:, :rank] / footage.scale**2).T.copy(),
+        np.array([own.T for own in traits], order="C"),
         spots.evidence - np.log(footage.scale).sum(),
     )
 
@@ -161,21 +165,28 @@ class _Sweeps:
         self.seen, self.times = sightings_of(footage, population, spots), footage.times[spots.frame]
         self.places = (spots.places - footage.origins[spots.frame]) / footage.scale
         self.density = _log_density(footage, population)
+        self.pace = np.diff(footage.times).max(initial=0)
 
-    def _extend(self, beliefs: Beliefs, rows: np.ndarray, sources: np.ndarray) -> None:
+    def _extend(
+        self, beliefs: Beliefs, rows: np.ndarray, sources: np.ndarray, past: Beliefs
+    ) -> None:
+        """`past` is what the sources predict."""
         population, frames = self.population, self.spots.frame
-        time = np.abs(self.times[rows] - self.times[sources])
-        past = predicted(population, beliefs.rows(sources), time)
         now = updated(population, past, self.seen.rows(rows))
         gaps = population.log_gap(np.abs(frames[rows] - frames[sources]))
         beliefs.put(rows, now._replace(score=now.score + gaps))
+
+    def _predicted(self, beliefs: Beliefs, rows: np.ndarray, sources: np.ndarray) -> Beliefs:
+        time = np.abs(self.times[rows] - self.times[sources])
+        return predicted(self.population, beliefs.rows(sources), time)
 
     def along(self, sources: np.ndarray) -> Beliefs:
         """Filter along links, each of which names the spot that comes before in this direction."""
         beliefs, onward = first_seen(self.population.movement, self.seen), _reversed(sources)
         rows = np.flatnonzero(sources < 0)
         while len(rows := (following := onward[rows])[following >= 0]):
-            self._extend(beliefs, rows, sources[rows])
+            own = sources[rows]
+            self._extend(beliefs, rows, own, self._predicted(beliefs, rows, own))
         return beliefs
 
     def across(
@@ -202,20 +213,19 @@ class _Sweeps:
             heads, tails = self._candidates(heads[~taken[heads]], tails[old[tails] < now], longest)
             if not np.any(turn[tails] == now):
                 continue
-            past = beliefs.rows(heads)
-            own = past.score + origin[heads]
+            own = beliefs.score[heads] + origin[heads]
             ended = _or_flash(
                 self.footage, population, origin[heads] + ends[heads], sources[heads] < 0
             )
-            ended = np.maximum(ended + past.score + usual(population, past.traits), 0)
-            past = predicted(population, past, np.abs(self.times[tails] - self.times[heads]))
-            joined = own + future[tails] + met(population, past, futures.rows(tails)).score
+            ended += beliefs.score[heads] + usual(population, beliefs.traits.take(heads, -1))
+            ended, past = np.maximum(ended, 0), self._predicted(beliefs, tails, heads)
+            joined = own + future[tails] + meeting_score(population, past, futures.rows(tails))
             joined += population.log_gap(turn[tails] - turn[heads])
             chosen = _best_pairs(heads, tails, joined - ended - apart[tails])
             chosen = chosen[turn[tails[chosen]] == now]
             heads, tails = heads[chosen], tails[chosen]
             sources[tails], origin[tails], taken[heads] = heads, origin[heads], True
-            self._extend(beliefs, tails, heads)
+            self._extend(beliefs, tails, heads, past.rows(chosen))
         return sources, beliefs
 
     def _candidates(
@@ -231,23 +241,29 @@ class _Sweeps:
         def gate(time: np.ndarray | float) -> np.ndarray:
             return _GATE * np.sqrt(blur + movement.intensity.max() * time + (speed * time) ** 2)
 
-        pace = np.diff(self.footage.times).max()
-        pairs = KDTree(self.places[heads]).sparse_distance_matrix(
-            KDTree(self.places[tails]),
-            gate(pace * min(longest, _GATED_FRAMES)),
-            output_type="ndarray",
-        )
-        heads, tails = heads[pairs["i"]], tails[pairs["j"]]
-        near = pairs["v"] < gate(np.abs(self.times[tails] - self.times[heads]))
+        reach = gate(self.pace * min(longest, _GATED_FRAMES))
+        i, j, distance = _within(self.places[heads], self.places[tails], float(reach))
+        heads, tails = heads[i], tails[j]
+        near = distance < gate(np.abs(self.times[tails] - self.times[heads]))
         near &= np.abs(spots.frame[tails] - spots.frame[heads]) <= longest
         near &= spots.sign[heads] == spots.sign[tails]
         return heads[near], tails[near]
 
 
+def _within(these: np.ndarray, those: np.ndarray, reach: float) -> tuple[np.ndarray, ...]:
+    """The rows of the pairs of points that are within a reach, and their distances."""
+    if len(these) * len(those) < _ALL_PAIRS:
+        distance = cdist(these, those)
+        return *(rows := np.nonzero(distance <= reach)), distance[rows]
+    first, second = (KDTree(own, balanced_tree=False) for own in (these, those))
+    pairs = first.sparse_distance_matrix(second, reach, output_type="ndarray")
+    return pairs["i"], pairs["j"], pairs["v"]
+
+
 def _best_pairs(heads: np.ndarray, tails: np.ndarray, gains: np.ndarray) -> np.ndarray:
     """Which pairs to take for the greatest gain, with no head or tail in two."""
     useful = np.flatnonzero(gains > 0)
-    rows, columns = (np.unique(a[useful], return_inverse=True)[1] for a in (heads, tails))
+    rows, columns = heads[useful], tails[useful]
     contested = (np.bincount(rows)[rows] > 1) | (np.bincount(columns)[columns] > 1)
     if not contested.any():
         return useful

@@ -88,16 +88,25 @@ class Population(NamedTuple):
         """Of each trait of a spot of which nothing is known."""
         return self.flicker + np.pad(self.spread, (0, len(self.flicker) - LASTING))
 
-    def log_density(self, traits: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    def density_of(self, traits: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Of each lasting trait [..., 2], measured with some variance."""
-        usual = log_normal(traits - self.mean[:LASTING], variance + self.spread)
-        return np.logaddexp(usual, np.log(STRANGERS / np.sqrt(_RANGES**2 + 2 * np.pi * variance)))
+        usual = normal(traits - self.mean[:LASTING], variance + self.spread)
+        return usual + STRANGERS / np.sqrt(_RANGES**2 + 2 * np.pi * variance)
+
+    def log_density(self, traits: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The logarithm of `density_of`."""
+        return np.log(self.density_of(traits, variance))
 
     def log_gap(self, frames: np.ndarray) -> np.ndarray:
         """The chance that a lit target is next lit so many frames later."""
         off, on = self.blinking
         dark = math.log(off * on) + (frames - 2) * math.log1p(-on)
         return np.where(frames > 1, dark, math.log1p(-off)) + frames * math.log1p(-self.ending)
+
+
+def normal(offset: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """A Gaussian density. It stops short of subnormal numbers, which are slow."""
+    return np.exp(-np.minimum(offset**2 / variance, 200) / 2) / np.sqrt(2 * np.pi * variance)
 
 
 def log_normal(offset: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -1,12 +1,14 @@
 """Where more spots may be: at peaks of what is left, and where tracks have gaps or ends."""
 
+import functools
 import itertools
 import math
 
 import numpy as np
 
-from tiemb_jax._scene.images import matched
-from tiemb_jax._settling.fit import cell_noise
+from tiemb_jax._maths.threads import by_frames
+from tiemb_jax._scene.images import cells_where, matched
+from tiemb_jax._settling.fit import NEGLIGIBLE, cell_noise
 from tiemb_jax._settling.light import Light, brightness_of, noise_at
 from tiemb_jax._settling.link import Chains
 from tiemb_jax._settling.population import LASTING, SIZE, Population
@@ -22,28 +24,37 @@ _BEYOND, _INTO = 2, 4
 
 def residual(footage: Footage, population: Population, spots: Spots) -> np.ndarray:
     """What some spots leave of the frames, in deviations."""
+
+    def left(frames: np.ndarray, variance: np.ndarray, light: np.ndarray) -> np.ndarray:
+        return (frames - light) / np.sqrt(cell_noise(population, variance, light))
+
     light = Light(footage, spots, population.halo).image()
-    return (footage.frames - light) / np.sqrt(cell_noise(population, footage.variance, light))
+    return by_frames(left, footage.frames, footage.variance, light)
 
 
 def peaks(footage: Footage, population: Population, spots: Spots, least: float = _HOPEFUL) -> Spots:
     """New spots, each a track of its own, where the frames less the known ones have a peak."""
     left, rank = residual(footage, population, spots), footage.rank
     signs, widths = population.signs, population.width * np.array(_SCALES)
-    scores = np.stack([matched(left, width) for width in widths])
-    scores = np.abs(scores) if len(signs) > 1 else scores * np.float32(signs[0])
     # A width that the population does not have must fit much better.
     traits = np.column_stack([0 * widths, np.log(widths)])
     costs = -2 * population.log_density(traits, np.array(0.02))[:, SIZE]
-    costs = (costs - costs[0]).astype(np.float32).reshape(-1, *[1] * left.ndim)
-    merit = (np.maximum(scores, 0) ** 2 - costs).max(axis=0)
+    costs = (costs - costs[0]).astype(np.float32)
+
+    def merits(frames: np.ndarray) -> tuple[np.ndarray, ...]:
+        scores = [matched(frames, width) for width in widths]
+        signed = [np.abs(own) if len(signs) > 1 else own * np.float32(signs[0]) for own in scores]
+        merits = (np.maximum(own, 0) ** 2 - cost for own, cost in zip(signed, costs, strict=True))
+        return functools.reduce(np.maximum, merits), scores[0] > 0, *signed
+
+    merit, bright, *scores = by_frames(merits, left)
     cells = _summits(merit, least**2, math.ceil(population.width))
-    own = scores[:, *cells.T]
+    own = np.stack([score[*cells.T] for score in scores])
     scale = np.argmax(np.maximum(own, 0) ** 2 - costs.reshape(-1, 1), axis=0)
     score, width = own[scale, np.arange(len(cells))], widths[scale]
     sign = np.full(len(cells), signs[0])
     if len(signs) > 1:
-        sign = np.where(matched(left, widths[0])[*cells.T] > 0, 1, -1)
+        sign = np.where(bright[*cells.T], 1, -1)
     noise = noise_at(footage, cells[:, 0], cells[:, 1:])
     peak = score * noise / (math.sqrt(math.pi) * width) ** (rank / 2)
     values = np.column_stack([cells[:, 1:], brightness_of(peak, width, rank), np.log(width)])
@@ -53,7 +64,7 @@ def peaks(footage: Footage, population: Population, spots: Spots, least: float =
 
 def _summits(merit: np.ndarray, least: float, reach: int) -> np.ndarray:
     """The frames and cells that are above `least`, and the highest within a reach."""
-    cells, last = np.argwhere(merit > least), np.array(merit.shape) - 1
+    cells, last = cells_where(merit > least), np.array(merit.shape) - 1
     for distance in sorted({1, reach}):
         for move in itertools.product([0], *[(-distance, 0, distance)] * (merit.ndim - 1)):
             cells = cells[merit[*cells.T] >= merit[*np.clip(cells + move, 0, last).T]]
@@ -74,7 +85,10 @@ def expecting(chains: Chains, spots: Spots, before: np.ndarray, after: np.ndarra
     gain = variance / (variance + np.maximum(population.spread, offset**2 / 9 - variance))
     expected[:, lasting] = mean + gain * offset
     doubt[:, lasting] = variance * (1 - gain) + population.flicker[:LASTING]
-    return spots._replace(expected=expected, doubt=doubt)
+    pull = np.abs(expected - spots.expected) * np.sqrt(spots.variance) / doubt
+    trust = np.abs(spots.variance / doubt - spots.variance / spots.doubt)
+    changed = (np.maximum(pull, trust) > NEGLIGIBLE).any(axis=1)
+    return spots._replace(expected=expected, doubt=doubt, crowd=np.where(changed, -1, spots.crowd))
 
 
 def continuations(chains: Chains) -> Spots:
@@ -93,5 +107,5 @@ def continuations(chains: Chains) -> Spots:
     new = expecting(chains, spots.rows(rows)._replace(frame=frame), earlier, later)
     # Where a step outruns the spot, only a peak can say where to start.
     near = new.doubt[:, : spots.rank].max(axis=1) < 2 * np.exp(2 * new.traits[:, SIZE])
-    new = new._replace(values=new.expected.copy())
+    new = new._replace(values=new.expected.copy(), crowd=np.full_like(new.crowd, -1))
     return new.rows(near & chains.footage.shows(new.places))

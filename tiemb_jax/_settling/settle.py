@@ -21,7 +21,7 @@ def settled(footage: Footage, population: Population, seeds: Spots) -> Chains:
     """The most probable tracks that can be reached from some first ones."""
     chains = linked(footage, population, fitted(footage, population, seeds, 3))
     for _ in range(_ROUNDS):
-        before, chains = chains, improved(chains)
+        before, chains = chains, improved(chains, afresh=False)
         if _alike(before, chains):
             break
     return improved(chains, grow=False)
@@ -33,16 +33,20 @@ def _alike(old: Chains, new: Chains) -> bool:
     return bool(np.all(np.ptp(counts, axis=0) <= [0.002, 0.01] * counts[1]))
 
 
-def improved(chains: Chains, *, grow: bool = True) -> Chains:
-    """One round, which tries new spots if it may `grow`."""
+def improved(chains: Chains, *, grow: bool = True, afresh: bool = True) -> Chains:
+    """One round, which tries new spots if it may `grow`.
+
+    Unless it fits all `afresh`, the population must be that which they were fitted under.
+    """
     footage, population = chains[:2]
     spots = expecting(chains, chains.spots, chains.before, chains.after)
     if grow:
         spots = spots.plus(continuations(chains))
-    spots = _lit(footage, population, fitted(footage, population, spots, 3))
+    spots = _lit(footage, population, fitted(footage, population, spots, 3, afresh=afresh))
     if grow:
         spots = spots.plus(peaks(footage, population, spots))
-    return linked(footage, population, fitted(footage, population, spots, 4 if grow else 1))
+    spots = fitted(footage, population, spots, 4 if grow else 1, afresh=False)
+    return linked(footage, population, spots)
 
 
 def linked(footage: Footage, population: Population, spots: Spots) -> Chains:
@@ -66,7 +70,7 @@ def linked(footage: Footage, population: Population, spots: Spots) -> Chains:
         population,
         chains.spots.rows(kept),
         *(renumbered[links[kept]] for links in (chains.before, chains.after)),
-        *(beliefs.rows(kept) for beliefs in (chains.forward, chains.backward)),
+        *(beliefs.rows(np.flatnonzero(kept)) for beliefs in (chains.forward, chains.backward)),
     )
 
 

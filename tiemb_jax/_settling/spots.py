@@ -1,6 +1,6 @@
 """Spots in frames, as arrays with a row for each."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,8 @@ class Footage(NamedTuple):
     """[frames, axes]: the cell that motion is measured from."""
     scale: np.ndarray
     """How many cells along each axis make one unit of motion."""
+    drawn: list[Any]
+    """What `Light.image` drew last."""
 
     @classmethod
     def of(
@@ -41,6 +43,7 @@ class Footage(NamedTuple):
             np.arange(float(len(frames))) if gaps is None else np.cumsum(gaps, dtype=float),
             np.zeros((len(frames), rank)) if origins is None else origins,
             np.ones(rank) if scale is None else scale,
+            [],
         )
 
     @property
@@ -79,6 +82,8 @@ class Spots(NamedTuple):
     """The track of the nearest spot that overlaps it, or -1."""
     observed: np.ndarray
     """The share of its energy in cells that are not missing."""
+    crowd: np.ndarray
+    """How many spots overlapped it when it was measured, or -1 if it must be measured again."""
 
     @classmethod
     def guessed(
@@ -97,7 +102,7 @@ class Spots(NamedTuple):
         doubt = np.column_stack([reach, np.tile(population.variance, (count, 1))])
         unknown, zero = np.full_like(values, UNKNOWN), np.zeros(count)
         fitted = values, doubt, zero, expected, doubt, values, unknown, zero, zero
-        return cls(frame, track, sign, *fitted, np.full(count, -1), zero + 1)
+        return cls(frame, track, sign, *fitted, np.full(count, -1), zero + 1, np.full(count, -1))
 
     @property
     def rank(self) -> int:
@@ -119,6 +124,11 @@ class Spots(NamedTuple):
     def rows(self, index: np.ndarray | slice) -> "Spots":
         """Some of the spots."""
         return Spots._make(field[index] for field in self)
+
+    def put(self, index: np.ndarray, others: "Spots") -> None:
+        """Overwrite some of the spots."""
+        for field, values in zip(self, others, strict=True):
+            field[index] = values
 
     def plus(self, other: "Spots") -> "Spots":
         """These and some more."""

@@ -1,15 +1,15 @@
-"""Sending blocks of runs to a Dask cluster."""
+"""Sending work to a Dask cluster."""
 
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from typing import Any
-
-import numpy as np
+from typing import Any, TypeVar
 
 from tiemb_jax._errors import InputError, TrackingWarning, log
-from tiemb_jax._studies.study import Study
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _SECONDS_TO_CONNECT = 20
 # Catching warnings changes the whole process, so a worker's threads take turns.
@@ -17,9 +17,15 @@ _CATCHING = threading.Lock()
 
 
 def on_cluster(
-    study: Study, blocks: list[range], address: str
-) -> Iterator[tuple[range, np.ndarray]]:
-    """Each block with its costs, as they finish. The scheduler repeats those of a lost worker."""
+    work: Callable[[Item], Result],
+    items: Iterable[Item],
+    address: str,
+    killed: Callable[[Item], Result] | None = None,
+) -> Iterator[tuple[Item, Result]]:
+    """Each item with its result, as they finish. The scheduler repeats those of a lost worker.
+
+    `killed` gives the result of an item whose workers keep dying. Without it, that is an error.
+    """
     try:
         import distributed
     except ImportError:
@@ -31,18 +37,23 @@ def on_cluster(
         if not threads:
             log.info("The cluster has no workers yet. Waiting for some.")
         elif max(threads) > 1:
-            log.info("A worker runs one block at a time. Start one for each core: --nthreads 1.")
-        futures = {client.submit(_work, study, block, pure=False): block for block in blocks}
+            log.info("A worker does one job at a time. Start one for each core: --nthreads 1.")
+        futures = {client.submit(_warned, work, item, pure=False): item for item in items}
         for future in distributed.as_completed(futures, loop=client.loop):
+            item = futures.pop(future)
             try:
-                costs, troubles = future.result()
+                result, troubles = future.result()
             except distributed.KilledWorker as error:
-                raise InputError(f"Workers keep dying; give them more memory. {error}") from None
+                if killed is None:
+                    raise InputError(
+                        f"Workers keep dying; give them more memory. {error}"
+                    ) from None
+                result, troubles = killed(item), []
             except CancelledError:
                 raise InputError(f"Lost the scheduler at {address}. Start it again.") from None
             for message in troubles:
                 warnings.warn(message, TrackingWarning, stacklevel=3)
-            yield futures.pop(future), costs
+            yield item, result
 
 
 def _connected(connect: Any, address: str) -> Any:
@@ -56,9 +67,9 @@ def _connected(connect: Any, address: str) -> Any:
         ) from None
 
 
-def _work(study: Study, runs: range) -> tuple[np.ndarray, list[str]]:
-    """The costs [runs, steps, 4], and the warnings that would otherwise stay in a worker's log."""
+def _warned(work: Callable[[Item], Result], item: Item) -> tuple[Result, list[str]]:
+    """The result, and the warnings that would otherwise stay in a worker's log."""
     with _CATCHING, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TrackingWarning)
-        costs = np.stack(list(study.costs(runs)))
-    return costs, [str(w.message) for w in caught if w.category is TrackingWarning]
+        result = work(item)
+    return result, [str(w.message) for w in caught if w.category is TrackingWarning]

@@ -61,7 +61,9 @@ def montecarlo(
     finished = sum(map(len, done))
     with tqdm(total=runs, initial=finished, unit="run", desc="Runs", disable=not progress) as bar:
         local = cluster is None or not missing
-        results = _locally(study, missing) if local else on_cluster(study, missing, str(cluster))
+        results = (
+            _locally(study, missing) if local else on_cluster(study.block, missing, str(cluster))
+        )
         for block, costs in results:
             store.save(block, costs)
             done[block] = costs

@@ -58,6 +58,10 @@ class Study:
                 yield waiting.popleft().result()
         yield from (future.result() for future in waiting)
 
+    def block(self, runs: range) -> np.ndarray:
+        """The costs [runs, steps, 4]."""
+        return np.stack(list(self.costs(runs)))
+
     def _truth_of(self, run: int) -> Tracks:
         if self.truth is not None:
             return self.truth

@@ -289,7 +289,7 @@ def _uncut(model: Model, footprint: Footprint, solver: str) -> Shape:
 
 def _window(model: Model, shape: Shape, half: Any) -> Shape:
     sizes = np.maximum(np.ceil(model.filter.window or 2 * half), _LEAST_WINDOW)
-    if model.filter.window is None and model.signal.gaussian() and len(shape) < 3:
+    if model.filter.window is None and len(shape) < 3:
         sizes = np.array([round_window(2 * own) for own in half])
     window = tuple(int(size) for size in np.minimum(sizes, shape))
     barely_smaller = model.filter.window is None and 2 * math.prod(window) > math.prod(shape)

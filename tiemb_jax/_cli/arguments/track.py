@@ -6,11 +6,17 @@ from tiemb_jax._cli.arguments.shared import add_model, add_reading
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """find the tracks in a recording"""
+    """find the tracks in a recording, or in many"""
     add = parser.add_argument
-    add("input", metavar="INPUT", help="a file or a folder of frames")
+    add("input", metavar="INPUT", nargs="+", help="a file or a folder of frames, or several")
     add_model(parser, required=False)
-    add("-o", "--output", metavar="TRACKS.csv", required=True, help="the final estimate")
+    add(
+        "-o",
+        "--output",
+        metavar="TRACKS.csv",
+        required=True,
+        help="the final estimate; for several inputs, a folder",
+    )
     add("--online", metavar="ESTIMATES.csv", help="the whole causal estimate after every frame")
     add("--ends", metavar="ENDS.csv", help="the distribution of each track's last frame")
     add("--summary", metavar="SUMMARY.csv", help="each track's brightness, speed and diffusion")
@@ -38,3 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="another sensor of the same targets, as INPUT MODEL.toml [TIMES]; may be repeated",
     )
     add_reading(parser)
+    add = parser.add_argument_group("several inputs").add_argument
+    add("--shared-model", action="store_true", help="estimate one model, and track all with it")
+    add("--jobs", type=int, metavar="N", help="how many to track at once (one for each core)")
+    add("--cluster", metavar="ADDRESS", help="send them to this Dask scheduler")

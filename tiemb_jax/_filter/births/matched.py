@@ -13,8 +13,7 @@ from tiemb_jax._filter.births.pieces import Pieces, Template, birth_probability,
 from tiemb_jax._maths.images import Images
 from tiemb_jax._maths.pytrees import all_finite
 from tiemb_jax._models.dynamics import in_region
-from tiemb_jax._models.footprint import width_of
-from tiemb_jax._models.geometry import PaddedGrid
+from tiemb_jax._models.footprint import extent_of, width_of
 from tiemb_jax._models.model import Hidden, Model, own_entries, own_kinds
 from tiemb_jax._models.newborn import Bernoulli
 
@@ -69,7 +68,10 @@ def room_for_more(pieces: Pieces, template: Template, frame: Array, totals: Hidd
 
 
 def _real(model: Model, frame: Array) -> Array | bool:
-    return model.geometry.inside(frame.shape) if isinstance(model.geometry, PaddedGrid) else True
+    if (extent := extent_of(model)) is None:
+        return True
+    indices = jnp.indices(frame.shape, extent.dtype, sparse=True)
+    return functools.reduce(jnp.logical_and, map(jnp.less, indices, extent))
 
 
 def images_of(model: Model) -> Images:
