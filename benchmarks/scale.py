@@ -1,9 +1,6 @@
-"""Wide scenes, real video and long recordings.
+"""Wide scenes and long recordings.
 
-    python -m benchmarks.scale [radar huge long endurance dense] [--video FOLDER]
-
-The folder for the video holds `model.toml` and `full/`, the first frames of the bulk water example
-of trackpy.
+python -m benchmarks.scale [radar huge long endurance unaided dense]
 """
 
 import argparse
@@ -107,48 +104,34 @@ def endurance(folder: Path) -> None:
     print("endurance:", *(f"{name} {v:g}," for name, v in call_on(1, "scale", "survive").items()))
 
 
-def time_video(folder: str) -> dict[str, float]:
-    """Milliseconds for a frame, from frames in memory to linked tracks, and the spots followed."""
-    import trackpy
-
-    frames = next(tj.open_recording(Path(folder) / "full").chunks(0, 0, 1000))
-    grey = np.nan_to_num(frames, nan=255).round().astype(np.uint8)
-    model = tj.load_model(Path(folder) / "model.toml", {"birth.rate": 10})
-    trackpy.quiet()
-
-    def theirs() -> int:
-        # The settings of trackpy's own walkthrough of this video.
-        found = trackpy.batch(grey, 11, minmass=20, invert=True, engine="numba", processes=1)
-        return len(trackpy.link(found, 5, memory=3, link_strategy="numba"))
-
-    def ours() -> int:
-        return len(tj.track(grey, model))
-
-    works = {"trackpy": theirs, "ours": ours}
-    result = {f"{name} spots": work() / len(grey) for name, work in works.items()}
-    # They take turns, as machines drift.
-    times = np.median([[seconds(work) for work in works.values()] for _ in range(7)], axis=0)
-    result |= {f"{name} ms": 1e3 * t / len(grey) for name, t in zip(works, times, strict=True)}
-    return result | {"ratio": result["ours ms"] / result["trackpy ms"]}
+def unaided(folder: Path, steps: int = 24, count: int = 2000) -> None:
+    """Brownian spots of 6 deviations on frames of 2048 × 2048, with no model file."""
+    random, offsets, movie = np.random.default_rng(0), np.arange(-5, 6), folder / "unaided.tif"
+    places = random.uniform(8, 2040, (count, 2))
+    with tifffile.TiffWriter(movie) as file:
+        for _ in range(steps):
+            frame = random.normal(100, 5, (2048, 2048))
+            places = np.clip(places + random.normal(0, 0.7, places.shape), 6, 2041)
+            cells = places.round().astype(int)[..., None] + offsets
+            y, x = np.exp(-((cells - places[..., None]) ** 2) / 4.5).swapaxes(0, 1)
+            np.add.at(
+                frame, (cells[:, 0, :, None], cells[:, 1, None]), 30 * y[..., None] * x[:, None]
+            )
+            file.write(frame.astype(np.uint16), contiguous=True)
+    time, memory, _ = tiemb(2, "track", movie, "-o", folder / "unaided.csv")
+    found = tj.load_tracks(folder / "unaided.csv").count
+    print(f"2048 × 2048, {steps} frames: {time:.0f} s, {memory:.0f} MiB, {found} of {count} tracks")
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (radar, huge, long, endurance, dense)}
+    parts = {part.__name__: part for part in (radar, huge, long, endurance, unaided, dense)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*")
-    parser.add_argument("--video", type=Path, metavar="FOLDER")
-    arguments = parser.parse_args()
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    names = parser.parse_args().parts
     print(call_on(1, "common", "machine"))
-    if arguments.video:
-        result = call_on(1, "scale", "time_video", str(arguments.video.resolve()))
-        print("video:", *(f"{name} {value:.3g}," for name, value in result.items()))
     with tempfile.TemporaryDirectory() as folder:
-        for name in arguments.parts or ([] if arguments.video else parts):
+        for name in names:
             parts[name](Path(folder))
-    if arguments.video:  # Last, since a process that has started JAX should not fork.
-        small = {"grid.cells": [24, 24], "birth.rate": 0.03, "background.method": "none"}
-        model = tj.load_model(arguments.video / "model.toml", small)
-        print("the video's model on 24 × 24 simulated cells:", beside_dense(model, 3, 16))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The paper's crossing, beside the dense NumPy filter on the same frames and cores.
 
-    python -m benchmarks.speed [one_run batch study start]
+    python -m benchmarks.speed [one_run batch study scoring start]
 
 Each figure comes from its own process, so this runs unchanged where JAX finds a GPU.
 """
@@ -8,10 +8,12 @@ Each figure comes from its own process, so this runs unchanged where JAX finds a
 import argparse
 import json
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -19,7 +21,7 @@ import tiemb_jax as tj
 from benchmarks import numpy_filter, plain_tgospa
 from benchmarks.common import CROSSING, call_on, seconds, tiemb
 from tiemb_jax._metrics.rows import Rows
-from tiemb_jax._metrics.score import rows_of
+from tiemb_jax._metrics.score import online_costs, rows_of
 
 MODEL, TRUTH, STEPS = CROSSING / "model.toml", CROSSING / "truth.csv", 80
 METRIC = {"cutoff": 10, "order": 2, "switch_penalty": 1}
@@ -90,7 +92,8 @@ def batch(folder: Path, runs: int = 1000) -> None:
     # With alive trajectories the table would be empty, since every target has gone by the end.
     words = ("track", frames, "-c", MODEL, "--axes", "RTYX", "-o", output)
     words += ("--set", "filter.trajectories=all")
-    numpy, times = beside_numpy(lambda: tiemb(1, *words)[0])
+    tiemb(1, *words)  # This fills the cache.
+    numpy, times = beside_numpy(lambda: tiemb(1, *words)[0], 2)
     baseline, ours = runs * numpy["filter"], median(times)
     print(f"{runs} runs: NumPy {baseline:.0f} s, tiemb {ours:.1f} s, {baseline / ours:.1f} times")
 
@@ -111,6 +114,26 @@ def study(folder: Path, runs: int = 1000) -> None:
     )
 
 
+def time_scoring(runs: int) -> dict[str, float]:
+    """Milliseconds for each run of a study: scoring it, and all the rest."""
+    model, truth, spent = tj.load_model(MODEL), tj.load_tracks(TRUTH), [0.0]
+    tj.montecarlo(model, truth, runs=1, steps=STEPS)
+
+    def timed(*arguments: Any) -> np.ndarray:
+        began, costs = time.perf_counter(), online_costs(*arguments)
+        spent[0] += time.perf_counter() - began
+        return costs
+
+    with mock.patch("tiemb_jax._studies.study.online_costs", timed):
+        whole = seconds(lambda: tj.montecarlo(model, truth, runs=runs, steps=STEPS))
+    return {"scoring": 1e3 * spent[0] / runs, "the rest": 1e3 * (whole - spent[0]) / runs}
+
+
+def scoring(folder: Path) -> None:
+    times = call_on(1, "speed", "time_scoring", 256)
+    print("a run of a study:", ", ".join(f"{name} {ms:.1f} ms" for name, ms in times.items()))
+
+
 def start(folder: Path) -> None:
     words, cache = ("demo", "-o", folder / "demo"), str(folder / "cache")
     cold, *warm = (tiemb(2, *words, TIEMB_CACHE=cache)[0] for _ in range(3))
@@ -118,7 +141,7 @@ def start(folder: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (one_run, batch, study, start)}
+    parts = {part.__name__: part for part in (one_run, batch, study, scoring, start)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     names = parser.parse_args().parts

@@ -26,5 +26,5 @@ def test_compact_points_give_a_quadratic_its_mean_and_slope(d):
     ids=["the first", "closing in", "a sudden drop", "moving away", "swinging"],
 )
 def test_the_next_divergence_is_extrapolated_from_the_last_two(done, before, now, expected):
-    last = Iterate(None, jnp.float32(before), jnp.int32(done), None)
+    last = Iterate(None, jnp.float32(before), jnp.int32(done))
     assert next_divergence(last, jnp.float32(now)) == pytest.approx(expected)

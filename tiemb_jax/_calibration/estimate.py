@@ -18,6 +18,7 @@ from tiemb_jax._files.recording import Recording
 from tiemb_jax._models.model import Model
 from tiemb_jax._scene.magnitudes import from_decibels
 from tiemb_jax._tracking.frames import periods_of, recording_for
+from tiemb_jax._tracking.memory import check_memory
 
 _LEAST_SIDE = 5
 # A polar scan with so many columns is taken to go all the way round.
@@ -51,6 +52,7 @@ def estimate_model(
             f"The settings describe {known.rank} axes, but a frame of {recording.name} has "
             f"{len(shape)}. Correct them, or give --axes."
         )
+    check_memory(recording, None)
     changes = dict(known.changes)
     if known.kind == "polar" and "grid.spacing" not in known:
         step = 360 / shape[-1] if shape[-1] >= _WHOLE_TURN else 1.0

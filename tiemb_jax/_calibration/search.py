@@ -15,6 +15,7 @@ from tiemb_jax._calibration.paths import (
     plain_score,
     scrambled,
 )
+from tiemb_jax._maths.threads import in_parallel
 
 _WIDTHS = (1.0, 1.6, 2.5, 4.0, 6.5)
 # Steps in cells, each with the signal-to-noise ratio of one frame that can be followed at it.
@@ -55,7 +56,7 @@ def guesses(
 def best_paths(frames: np.ndarray, width: float, sign: int) -> list[Path]:
     """The paths of spots of a known kind, at the pace that explains most."""
     filtered = matched(frames, width)
-    trials = (_guess(width, filtered, sign, *pace) for pace in _PACES)
+    trials = in_parallel(lambda pace: _guess(width, filtered, sign, *pace), _PACES)
     return max(trials, key=lambda guess: guess.merit).paths
 
 
@@ -76,7 +77,8 @@ def why_nothing(frames: np.ndarray, width: float, signs: Sequence[int]) -> str:
 
 def _lasting(filters: dict[float, Matched], signs: Sequence[int]) -> Iterator[Guess]:
     for pace in _PACES:
-        trials = [_guess(w, f, sign, *pace) for w, f in filters.items() for sign in signs]
+        choices = [(w, f, sign, *pace) for w, f in filters.items() for sign in signs]
+        trials = in_parallel(lambda choice: _guess(*choice), choices)
         rivals = {(guess.width, -guess.sign): guess for guess in trials}
         pairs = [(guess, rivals.get((guess.width, guess.sign))) for guess in trials]
         best, rival = max(pairs, key=lambda pair: _excess(*pair))

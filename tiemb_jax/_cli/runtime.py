@@ -16,8 +16,6 @@ def configure(*, all_cores: bool = False) -> None:
     """Keep compiled code between commands and, for batches, make each core a device."""
     settings = jax.config.values
     if settings["jax_compilation_cache_dir"] is None and (folder := _cache_folder()) is not None:
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         keep_in(folder)
     chosen = (
         "device_count" in os.environ.get("XLA_FLAGS", "") or settings["jax_num_cpu_devices"] > 0

@@ -29,7 +29,7 @@ def block_size(plan: Plan, slots: int, backend: str, runs: int = 1) -> int:
     """How many components of so many pooled runs to take at a time. Blocks should be full."""
     small = not plan.windowed or slots <= 32
     if backend != "cpu" and plan.solver == "fast":
-        return min(max(runs * slots // 16, 16), 1024) if small else 1024
+        return min(max(runs * slots // 32, 16), 1024) if small else 1024
     if backend != "cpu" or runs > 1:
         return 8 if backend == "cpu" else 16
     return 1 if small else 16 if plan.wide else 4

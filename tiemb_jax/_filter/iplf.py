@@ -19,8 +19,6 @@ from tiemb_jax._models.settings import Filter
 
 _FASTEST_RATE, _SLOWEST_RATE = 0.1, 0.9
 _PATIENCE = 3
-# Divergences that differ by less than this share are those of one cycle.
-_SAME = 0.02
 # About the most that the uncertainty of its own state takes from a dim target's log likelihood.
 _OWN_UNCERTAINTY = 5.0
 
@@ -32,14 +30,11 @@ class Iterate(NamedTuple):
     divergence: Array
     """KLD(the density linearised around ‖ this posterior)."""
     iterations: Array
-    earlier: Array
-    """The divergence one iteration before."""
 
 
 def first_iterate(start: Gaussian) -> Iterate:
     """A density to linearise around, as an iterate that has not converged."""
-    far = jnp.full((), jnp.inf, start.mean.dtype)
-    return Iterate(start, far, jnp.int32(0), far)
+    return Iterate(start, jnp.full((), jnp.inf, start.mean.dtype), jnp.int32(0))
 
 
 def unfinished(settings: Filter, last: Iterate) -> Array:
@@ -60,9 +55,7 @@ def iplf(
         change = jax.lax.stop_gradient(change)
         if solver.model.birth.poisson() is not None:
             change = next_divergence(last, change)
-        elif solver.plan.solver == "fast":
-            change = jnp.where(_swinging(settings, last, change), 0, change)
-        return Iterate(posterior, change, last.iterations + 1, last.divergence), likelihood
+        return Iterate(posterior, change, last.iterations + 1), likelihood
 
     return repeat(
         lambda carry: going(unfinished(settings, carry[0])),
@@ -71,12 +64,6 @@ def iplf(
         settings.most_iterations,
         solver.plan.reversible,
     )
-
-
-def _swinging(settings: Filter, last: Iterate, now: Array) -> Array:
-    """Whether the iterates swing between two fits, and are at the one on which they would stop."""
-    repeated = jnp.abs(now - last.earlier) < _SAME * now
-    return repeated & ((settings.most_iterations - last.iterations) % 2 == 1)
 
 
 def next_divergence(last: Iterate, now: Array) -> Array:

@@ -27,14 +27,23 @@ _FOREIGN = re.compile(r" at 0x|<function|<class '(?!tiemb_jax\.)")
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 _folder: Path | None = None
+_thread = threading.local()
 
 
 def keep_in(folder: Path) -> None:
-    """Keep programs in a folder that only the user can write to, so that they are traced once."""
+    """Keep all compiled code in a folder that only the user can write to. Programs are not even
+    traced again, so each version of the package has a part of its own."""
     global _folder
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     stamps = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in files]
-    _folder = folder / f"programs-{_digest((stamps, jax.__version__, jaxlib.__version__))}"
+    _folder = folder / _digest((stamps, jax.__version__, jaxlib.__version__))
+    jax.config.update("jax_compilation_cache_dir", str(_folder / "xla"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.monitoring.register_event_listener(_note_hit)
+
+
+def _note_hit(event: str, **_: Any) -> None:
+    _thread.hit = getattr(_thread, "hit", False) or event.endswith("/cache_hits")
 
 
 def program(*static: str) -> Callable[[Callable[..., Any]], "Program"]:
@@ -95,7 +104,10 @@ class Program:
                 _connect_lapack()
                 devices = jax.local_devices()[:count]
                 return serialize_executable.deserialize_and_load(*parts, execution_devices=devices)
+            _thread.hit = False
             compiled = self.jitted.lower(*arguments).compile(_OPTIONS)
+            if _thread.hit:  # XLA would save one that it had loaded without its kernels.
+                return compiled
             with contextlib.suppress(Exception):  # Nor need it be kept.
                 count = len(compiled.runtime_executable().local_devices())
                 partial = path.with_suffix(f".{os.getpid()}")

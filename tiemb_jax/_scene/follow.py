@@ -81,6 +81,10 @@ class Follower:
         """The span that holds a frame, and those after it."""
         if run != self.run:
             self.run, self._registered, self._last = run, [], None
+        last = self._last
+        if last and last.first <= start < last.first + len(last.frames) == self.recording.frames:
+            yield last
+            return
         # A short last span belongs to the one before it.
         index = max(start // self.length - 1, 0)
         index = min(index, len(self._registered)) if self.background.register else index

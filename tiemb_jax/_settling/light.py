@@ -13,7 +13,7 @@ from tiemb_jax._models.profile import HALO_RADII, shells
 from tiemb_jax._settling.population import BRIGHTNESS, FLATNESS, SIZE
 from tiemb_jax._settling.spots import Footage, Spots
 
-_VALUES, _SPOTS_PER_THREAD = 1 << 16, 3000
+_VALUES, _SPOTS_PER_THREAD = 1 << 17, 3000
 _RING_STEPS = 32
 _MIXERS = np.random.default_rng(0).integers(1 << 63, size=16, dtype=np.uint64) * 2 + 1
 _MOST_CELLS = 1 << 15
@@ -88,6 +88,9 @@ class Light:
         """Functions that give those. So many `copies` of each fit in a core's cache."""
         shape, rank = np.array(self.footage.frames.shape), self.spots.rank
         radii = np.maximum((reach * self.widths[rows].T).T, 2)
+        # Fewer shapes of patch make fewer and longer calls.
+        longest = radii.max(axis=1, keepdims=True)
+        radii = np.where(1.4 * radii > longest, longest, radii)
         radii = np.ceil(1.2 ** np.ceil(np.log(radii) / math.log(1.2) - 0.5))
         radii = np.minimum(radii, np.minimum(shape[1:], _MOST_CELLS ** (1 / rank) // 2)).astype(int)
         _, first, kinds = np.unique(radii @ 4096 ** np.arange(rank), True, True)
@@ -99,14 +102,14 @@ class Light:
 
     def _patches(self, rows: np.ndarray, radius: np.ndarray) -> Patches:
         shape, sides = np.array(self.footage.frames.shape), tuple(2 * radius + 1)
-        offsets = np.indices(sides).reshape(len(sides), -1) - radius[:, None]
+        offsets = _offsets(sides)
         strides = np.cumprod([1, *shape[:0:-1]])[::-1]
         centres = np.rint(self.spots.places[rows]).astype(int)
         cells = centres[..., None].astype(np.float32) + offsets.astype(np.float32)
         index = self.spots.frame[rows] * strides[0] + centres @ strides[1:]
         index, inside = index[:, None] + strides[1:] @ offsets, np.ones(cells[:, 0].shape, bool)
         cut = np.flatnonzero(((centres < radius) | (centres + radius >= shape[1:])).any(axis=1))
-        inside[cut] = ((cells[cut] >= 0) & (cells[cut] < shape[1:, None])).all(axis=1)
+        inside[cut] = ((cells[cut] >= 0) & (cells[cut] < shape[1:, None].astype("f4"))).all(axis=1)
         firsts = self.spots.frame[rows[cut], None] * strides[0]
         index[cut] = np.where(inside[cut], index[cut], firsts)
         return Patches(rows, cells, index, inside, sides)
@@ -190,6 +193,11 @@ class Light:
         groups = spots.frame[rows] % (1 + len(rows) // _SPOTS_PER_THREAD)
         in_parallel(draw, (groups == group for group in np.unique(groups)))
         return image
+
+
+@functools.lru_cache(256)
+def _offsets(sides: tuple[int, ...]) -> np.ndarray:
+    return np.indices(sides).reshape(len(sides), -1) - np.array(sides)[:, None] // 2
 
 
 def noise_at(footage: Footage, frames: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """A model's targets as a population, in cells and periods."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -9,28 +8,10 @@ from tiemb_jax._models.manoeuvres import Switching
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.motion import Brownian
 from tiemb_jax._models.newborn import initial_count, signal_scale
-from tiemb_jax._models.noise import GaussianNoise, PoissonNoise
+from tiemb_jax._models.noise import PoissonNoise
 from tiemb_jax._models.profile import HALO_RADII, correlations
 from tiemb_jax._settling.light import brightness_of, stretches
 from tiemb_jax._settling.population import LEAST, Movement, Population
-
-
-def sketch_of(model: Model) -> Model:
-    """The model for a filter that only finds the tracks to settle: its spots are plain Gaussians.
-
-    Their windows are several times smaller, and many models have one sketch to compile.
-    """
-    signal: Any = model.signal
-    plain = dict.fromkeys(("halo", "skew", "flatness", "elongation", "width_spread", "width_drift"))
-    if (entry := signal.own_entries().get("amplitude")) is not None:
-        spread, drift = (np.asarray(value, model.filter.precision) for value in entry[1:3])
-        plain |= {"amplitude_spread": spread, "amplitude_drift": drift, "flicker": None}
-    noise, zero = model.noise, np.zeros((), model.filter.precision)
-    if isinstance(noise, GaussianNoise) and noise.shot is None:
-        noise = dataclasses.replace(noise, shot=zero)
-    birth = dataclasses.replace(model.birth, flashes=None)  # type: ignore[type-var]
-    signal = dataclasses.replace(signal, **plain)
-    return dataclasses.replace(model, signal=signal, noise=noise, birth=birth)
 
 
 def motion_scale(model: Model) -> tuple[np.ndarray, float]:

@@ -20,11 +20,15 @@ _SHARPEST = 0.75
 def settled(footage: Footage, population: Population, seeds: Spots) -> Chains:
     """The most probable tracks that can be reached from some first ones."""
     chains = linked(footage, population, fitted(footage, population, seeds, 3))
-    for _ in range(_ROUNDS):
+    for number in range(_ROUNDS):
         before, chains = chains, improved(chains, afresh=False)
-        if _alike(before, chains):
+        if _alike(before, chains) or (number and _total_odds(chains) <= _total_odds(before)):
             break
     return improved(chains, grow=False)
+
+
+def _total_odds(chains: Chains) -> float:
+    return float(chains.odds()[chains.after < 0].sum())
 
 
 def _alike(old: Chains, new: Chains) -> bool:

@@ -11,7 +11,6 @@ import numpy as np
 from tiemb_jax._filter.plan import Plan
 from tiemb_jax._models.background import Background
 from tiemb_jax._models.model import Model
-from tiemb_jax._models.noise import GaussianNoise
 from tiemb_jax._models.per_frame import for_frames
 from tiemb_jax._tracking.drivers import first_state, pooled, scan_runs, with_capacity
 from tiemb_jax._tracking.guards import larger_capacity, nearly_full, precision_of, warn_of_failures
@@ -25,8 +24,6 @@ _RUNS_PER_DEVICE = 8, 512
 # On a CPU, so many runs that share their lists keep its blocks full.
 _POOLED_RUNS = 64
 _FRAMES_PER_CHUNK = 128
-# Where tracks are settled afterwards, the filter's fits are rough, and it assumes this mismatch.
-_ROUGH = 0.2
 
 
 class Chunk(NamedTuple):
@@ -173,9 +170,6 @@ def for_filter(model: Model, lscan: int) -> Model:
     settings = dataclasses.replace(
         model.filter, false_share=None, settle=False, capacity=None, lscan=lscan
     )
-    if model.filter.settle and isinstance(noise := model.noise, GaussianNoise):
-        noise = dataclasses.replace(noise, mismatch=np.maximum(noise.mismatch, _ROUGH))
-        model = dataclasses.replace(model, noise=noise)
     return dataclasses.replace(
         model, background=Background(), filter=settings, per_frame=series or None
     )

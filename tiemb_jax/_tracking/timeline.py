@@ -21,12 +21,13 @@ from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._models.table import TabulatedSpot
 from tiemb_jax._scene.coordinates import with_scene_columns
 from tiemb_jax._scene.level import follower_of, frame_changes, levelled
-from tiemb_jax._settling.models import sketch_of
 from tiemb_jax._tracking.assemble import folded_table
 from tiemb_jax._tracking.engine import Chunk, frames_per_chunk
 from tiemb_jax._tracking.frames import chunks_of, followed_chunks, gaps_of
+from tiemb_jax._tracking.memory import check_memory
 from tiemb_jax._tracking.planning import make_plan, on_frames, with_bank
 from tiemb_jax._tracking.rounding import padded_shape
+from tiemb_jax._tracking.sketch import sketched
 from tiemb_jax._tracking.spool import Spool
 
 # Frames less than this many periods apart are of the same moment.
@@ -42,6 +43,7 @@ class Timeline:
 
     def __init__(self, model: Model, recording: Recording, *, shared: bool = False) -> None:
         check_frame_count(model, recording.frames or 0, recording.name)
+        check_memory(recording, model)
         model = on_frames(model, recording.frame_shape)
         alone = model.filter.false_share is not None or model.filter.settle
         if shared and (model.background.carried or alone):
@@ -54,12 +56,11 @@ class Timeline:
         self.gaps = None if shared else gaps_of(model, recording)
         self.whole = model
         """As it was given. Where tracks are settled, the filter has only a sketch of it."""
-        self.model = sketch_of(model) if model.filter.settle else model
-        self.plan = make_plan(self.model, recording.frame_shape, shared=shared)
-        self.plan = with_bank(self.model, self.plan, self.gaps)
-        if model.filter.settle and self.refined:
-            self.model = model
-            self.plan = with_bank(model, make_plan(model, recording.frame_shape), self.gaps)
+        if model.filter.settle:
+            self.model, self.plan = sketched(model, recording.frame_shape, self.gaps)
+        if not model.filter.settle or self.refined:
+            plan = make_plan(model, recording.frame_shape, shared=shared)
+            self.model, self.plan = model, with_bank(model, plan, self.gaps)
         self.single = recording.runs is None
         shape = padded_shape(model, self.plan) if self.single else recording.frame_shape
         self.source, self.recording = recording, levelled(model, recording)

@@ -46,7 +46,10 @@ class Likelihood(NamedTuple):
     """[values]"""
 
     def log_ratio(self, other: "Likelihood") -> Array:
-        return (other.misfit - self.misfit) / 2 + jnp.log(other.roots / self.roots).sum()
+        ratios = other.roots / self.roots
+        if len(ratios) % 4 == 0:  # A product costs far less than a logarithm.
+            ratios = functools.reduce(jnp.multiply, jnp.split(ratios, 4))
+        return (other.misfit - self.misfit) / 2 + jnp.log(ratios).sum()
 
 
 class Solver(ABC):
