@@ -18,7 +18,6 @@ from tiemb_jax._models.validate import checked
     [(200, 0.5, (1, 8, 1024)), (48, 1.5, (1, 8))],
     ids=["a wide scene", "steps that need a coarse search"],
 )
-@pytest.mark.slow
 def test_windows_and_births_from_the_data_give_the_same_states_in_any_blocks(side, step, blocks):
     spots, _ = spot_movie(shape=(6, 48, 48), count=30, peak=5, width=1.2, step=step)
     frames = np.pad(noisy(spots) - 10, ((0, 0), (0, side - 48), (0, side - 48))).astype(float)

@@ -99,3 +99,15 @@ def test_brightness_settles_who_is_who_after_a_meeting():
     spots.measured[:, 2] += bright
     track = relinked(footage, kind, spots).spots.track
     assert len(set(track[bright])) == len(set(track[~bright])) == 1 and len(set(track)) == 2
+
+
+@given(st.integers(0, 99))
+def test_an_image_that_is_touched_up_equals_one_drawn_afresh(seed):
+    random, kind = np.random.default_rng(seed), population(halo=[0.05, -0.02, 0.01])
+    frame, frames = random.integers(3, size=40), np.zeros((3, 32, 32))
+    spots = Spots.guessed(kind, frame, frame, 1 + 0 * frame, random.uniform(-1, 32, (40, 2)))
+    used, moved = Footage.of(frames, 1.0), spots.values + (np.arange(40) < 4)[:, None] * 0.2
+    Light(used, spots.rows(slice(36)), kind.halo).image()
+    later = spots._replace(values=moved).rows(slice(2, None))
+    images = (Light(own, later, kind.halo).image() for own in (used, Footage.of(frames, 1.0)))
+    np.testing.assert_allclose(*images, atol=1e-4)

@@ -5,14 +5,19 @@ import os
 import re
 import subprocess
 import sys
+import threading
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 
 import tiemb_jax as tj
+from benchmarks import lanes
+from benchmarks.movies import noisy, spot_movie
 from tests.scenes import STEPS, line_frames, line_model, line_truth
+from tiemb_jax._maths.programs import COMPILING
 from tiemb_jax._models.validate import checked
 from tiemb_jax._studies.simulate import Simulator, draw_frames
 from tiemb_jax._tracking.drivers import one_frame, scan_runs
@@ -53,6 +58,97 @@ def test_new_values_lengths_and_numbers_of_runs_compile_nothing():
         assert seen == []
         jax.jit(lambda x: x + 1)(1.0)
         assert len(seen) == 1
+
+
+SPOTS = tj.Model(
+    signal=tj.GaussianSpot(amplitude=8.0, width=1.8),
+    noise=tj.GaussianNoise(sigma=1.0),
+    motion=tj.Brownian(intensity=0.2),
+    birth=tj.DataBirth(rate=0.1),
+)
+
+
+def spots(shape, count, width=1.8):
+    signal, truth = spot_movie(shape=shape, count=count, width=width, peak=8, step=0.45)
+    return noisy(signal) - 10, truth
+
+
+def test_another_size_of_frame_width_or_crowd_compiles_no_step():
+    tj.track(spots((12, 64, 64), 3)[0], SPOTS)
+    frames, truth = spots((12, 90, 120), 30, 2.1)
+    with compilations() as seen:
+        tracks = tj.track(frames, tj.changed(SPOTS, {"signal.width": 2.1, "birth.rate": 0.4}))
+    assert [own for own in seen if re.search("scan_runs|frame_back", own["fun_name"])] == []
+    assert tj.score(truth, tracks, cutoff=2).total ** 2 / len(truth) < 0.4
+
+
+def test_frames_that_are_filled_up_give_the_tracks_of_their_own_size():
+    """Some spots lie across the far edges, and a hot cell is on each."""
+    frames = spots((12, 64, 64), 14)[0][:, :44, :50].copy()
+    frames[:, -1, 7] = frames[:, 9, -1] = 40
+    model = tj.changed(SPOTS, {"filter.capacity": 128})
+    padded, own = tj.track(frames, model), tj.track(frames[None], model, axes="RTYX")
+    assert len(padded) == len(own) > 50
+    assert (padded["y"] > 40).any() or (padded["x"] > 46).any()
+    for name in ("x", "y", "existence"):
+        np.testing.assert_allclose(np.sort(padded[name]), np.sort(own[name]), atol=0.01)
+
+
+def test_more_slots_are_compiled_before_they_are_needed():
+    model = tj.changed(line_model(), {"filter.capacity": 2, "filter.lscan": 2})
+    state = tj.init(model)
+    for frame in line_frames(0):
+        state, info = tj.step(model, state, frame)
+        if info.slots_needed == 2:
+            break
+    assert state.capacity == 2
+    for thread in set(threading.enumerate()):
+        if thread.name == COMPILING:
+            thread.join()
+    with compilations() as seen:
+        for frame in line_frames(0)[int(state.frame) :]:
+            state, _ = tj.step(model, state, frame)
+    assert state.capacity > 2 and seen == []
+
+
+def operations(jaxpr):
+    inner = (own for equation in jaxpr.eqns for own in jaxprs_in_params(equation.params))
+    return len(jaxpr.eqns) + sum(map(operations, inner))
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "budget"),
+    [(tj.crossing_model(), (12, 12), 4000), (SPOTS, (64, 64), 5800), (SPOTS, (512, 512), 7600)],
+    ids=["the paper", "spots", "a wide scene"],
+)
+def test_the_traced_step_stays_within_its_budget(model, shape, budget):
+    """Compiling takes about as long as the step has operations."""
+    traced = jax.make_jaxpr(tj.step)(checked(model), tj.init(model, shape), np.ones(shape, "f4"))
+    assert budget / 2 < operations(traced.jaxpr) < budget
+
+
+def test_a_kept_program_is_not_traced_again(tmp_path):
+    script = (
+        "import pathlib, sys, jax, numpy; from tiemb_jax._maths import programs\n"
+        "programs.keep_in(pathlib.Path(sys.argv[1]))\n"
+        "def root(a): print('traced'); return jax.lax.linalg.cholesky(a)\n"
+        "print(programs.program()(root)(4 * numpy.eye(9, dtype='f4')).sum())"
+    )
+
+    def run():
+        words = [sys.executable, "-c", script, tmp_path]
+        return subprocess.run(words, capture_output=True, text=True, check=True).stdout.split()
+
+    assert run() == ["traced", "18.0"]
+    assert run() == ["18.0"]
+    (kept,) = (path for path in tmp_path.glob("*/*") if path.is_file() and not path.suffix)
+    kept.write_bytes(b"cut short")
+    assert run() == ["traced", "18.0"]
+    assert run()[-1] == "18.0"
+
+
+def test_most_lanes_of_an_accelerator_do_useful_work():
+    assert lanes.counted(64)["useful share"] > 0.6
 
 
 def test_several_devices_give_the_runs_of_one(tmp_path, cases):

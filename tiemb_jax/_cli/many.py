@@ -105,7 +105,7 @@ def _shared_model(jobs: list[Job], path: Path) -> Path:
 
 def _locally(jobs: list[Job], count: int) -> Iterator[tuple[Job, Outcome]]:
     """Each job in a process that is not this one, so that even a crash stops no other."""
-    count, crashed = min(count, len(jobs)), list[Job]()
+    count = min(count, len(jobs))
     if not count:
         return
     cores = str(max(loky.cpu_count() // count, 1))
@@ -113,26 +113,28 @@ def _locally(jobs: list[Job], count: int) -> Iterator[tuple[Job, Outcome]]:
     with contextlib.ExitStack() as stack:
         if os.environ.get("TIEMB_CACHE") == "":  # The workers share what one has compiled.
             settings["TIEMB_CACHE"] = stack.enter_context(tempfile.TemporaryDirectory())
-        for job, outcome in _in_processes(jobs, count, settings):
-            if outcome is None:
-                crashed.append(job)
-            else:
+        while jobs:
+            finished = set()
+            for job, outcome in _in_processes(jobs, count, settings):
+                finished.add(job.name)
                 yield job, outcome
-        # A crash ends all that were waiting, so those are tried again one by one.
-        for job in crashed:
-            ((_, outcome),) = _in_processes([job], 1, settings)
-            yield job, outcome or _killed(job)
+            # A crash ends them all. Those that were running are tried again one by one.
+            jobs = [job for job in jobs if job.name not in finished]
+            for job in jobs[:count]:
+                alone = list(_in_processes([job], 1, settings))
+                yield from alone or [(job, _killed(job))]
+            jobs = jobs[count:]
 
 
 def _in_processes(
     jobs: list[Job], count: int, settings: dict[str, str]
-) -> Iterator[tuple[Job, Outcome | None]]:
+) -> Iterator[tuple[Job, Outcome]]:
     workers = loky.ProcessPoolExecutor(count, env=settings)
     try:
         futures = {workers.submit(Job.run, job): job for job in jobs}
         for future in as_completed(futures):
-            broken = isinstance(future.exception(), BrokenExecutor)
-            yield futures[future], None if broken else future.result()
+            if not isinstance(future.exception(), BrokenExecutor):
+                yield futures[future], future.result()
     finally:
         workers.shutdown(kill_workers=True)
 

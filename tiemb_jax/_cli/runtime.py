@@ -14,6 +14,9 @@ from tiemb_jax._maths.programs import keep_in
 
 def configure(*, all_cores: bool = False) -> None:
     """Keep compiled code between commands and, for batches, make each core a device."""
+    if not all_cores:
+        # Each stage has a thread of its own, and must not queue behind another's programs.
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
     settings = jax.config.values
     if settings["jax_compilation_cache_dir"] is None and (folder := _cache_folder()) is not None:
         keep_in(folder)

@@ -90,10 +90,10 @@ def paste(
         if corners is None:
             rows = image.reshape(len(image), -1).at[runs].add(patches, mode="promise_in_bounds")
             return rows.reshape(image.shape)
-        patches, lead = patches.reshape(-1, *plan.window), () if runs is None else (runs[:, None],)
+        patches, lead = patches.reshape(-1, *plan.window), [] if runs is None else [runs[:, None]]
         if any(model.geometry.periodic):
             places = jax.vmap(lambda corner: _wrapped(plan, corner))(corners)
-            lead = tuple(a.reshape(-1, *[1] * len(plan.window)) for a in lead)
+            lead = [a.reshape(-1, *[1] * len(plan.window)) for a in lead]
             return image.at[*lead, *places].add(patches, mode="promise_in_bounds")
         numbers = jax.lax.ScatterDimensionNumbers(
             tuple(range(1, patches.ndim)), (0,) * len(lead), tuple(range(image.ndim))

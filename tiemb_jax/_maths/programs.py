@@ -19,12 +19,15 @@ from jax.experimental import serialize_executable
 
 from tiemb_jax._maths.pytrees import traced
 
+COMPILING = "tiemb-compiling"
+"""The name of the threads that prepare programs."""
+
 _REMEMBERED = 128
 # A description with these names code that is not ours, and which may change under the same name.
 _FOREIGN = re.compile(r" at 0x|<function|<class '(?!tiemb_jax\.)")
 
 # XLA's older code generator for a CPU takes half the time, and its code is no slower.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+_OPTIONS: Any = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 _folder: Path | None = None
 _thread = threading.local()
@@ -61,7 +64,7 @@ class Program:
 
     def __call__(self, *arguments: Any) -> Any:
         arrays = self._part(arguments, static=False)
-        if traced(arrays) or jax.config.jax_disable_jit:
+        if traced(arrays) or jax.config.values["jax_disable_jit"]:
             return self.jitted(*arguments)
         return self._compiled(arguments, wait=True).result()(*arrays)
 
@@ -74,7 +77,7 @@ class Program:
 
     def _compiled(self, arguments: tuple[Any, ...], *, wait: bool) -> Future[Any]:
         leaves, structure = jax.tree.flatten(self._part(arguments, static=False))
-        wide = bool(jax.config.jax_enable_x64)
+        wide = jax.config.values["jax_enable_x64"]
         kinds = tuple((getattr(a, "shape", ()), getattr(a, "dtype", type(a))) for a in leaves)
         key = self._part(arguments, static=True), structure, kinds, wide
         mine: Future[Any] = Future()
@@ -91,7 +94,7 @@ class Program:
                 self._known.pop(key, None)
                 future.set_exception(error)
 
-        work() if wait else threading.Thread(target=work).start()
+        work() if wait else threading.Thread(target=work, name=COMPILING).start()
         return future
 
     def _loaded(self, description: str, arguments: tuple[Any, ...]) -> Any:
@@ -100,16 +103,19 @@ class Program:
         path = _folder / _digest((description, os.environ.get("XLA_FLAGS"), jax.device_count()))
         with _claimed(path):
             with contextlib.suppress(Exception):  # What cannot be loaded is compiled again.
-                count, *parts = pickle.loads(path.read_bytes())
+                count, code, *trees = pickle.loads(path.read_bytes())
                 _connect_lapack()
                 devices = jax.local_devices()[:count]
-                return serialize_executable.deserialize_and_load(*parts, execution_devices=devices)
+                return serialize_executable.deserialize_and_load(
+                    code, trees[0], trees[1], None, devices
+                )
             _thread.hit = False
             compiled = self.jitted.lower(*arguments).compile(_OPTIONS)
             if _thread.hit:  # XLA would save one that it had loaded without its kernels.
                 return compiled
             with contextlib.suppress(Exception):  # Nor need it be kept.
-                count = len(compiled.runtime_executable().local_devices())
+                executable: Any = compiled.runtime_executable()
+                count = len(executable.local_devices())
                 partial = path.with_suffix(f".{os.getpid()}")
                 partial.write_bytes(
                     pickle.dumps((count, *serialize_executable.serialize(compiled)))

@@ -1,9 +1,10 @@
-"""NumPy work on every core. It is cut up in the same way on any machine, so results do not vary."""
+"""Work on every core. It is cut up in the same way on any machine, so results do not vary."""
 
+import collections
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -36,6 +37,22 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> li
             return function(item)
 
     return list(workers.map(one, items))
+
+
+def ahead(items: Iterator[Item], most: int) -> Generator[Item, None, None]:
+    """The items, which another thread works out up to so many ahead."""
+    if loky.cpu_count() == 1:
+        yield from items
+        return
+    end: Any = object()
+    worker = ThreadPoolExecutor(1)
+    try:
+        waiting = collections.deque(worker.submit(next, items, end) for _ in range(most))
+        while (item := waiting.popleft().result()) is not end:
+            waiting.append(worker.submit(next, items, end))
+            yield item
+    finally:
+        worker.shutdown(cancel_futures=True)
 
 
 def by_frames(function: Callable[..., Any], *stacks: Any) -> Any:

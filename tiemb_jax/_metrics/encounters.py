@@ -59,7 +59,7 @@ def _tried(gains: np.ndarray, margin: np.ndarray, size: int) -> tuple[np.ndarray
     best = (every.T[:, (every @ gains).argmax(axis=0)] > 0) & (gains > 0)
     square = best.reshape(size, size, -1)
     # A state of the best assignment may be held by a far one, and letting go of that costs too.
-    held = margin * (square.any(1)[:, None] * 1.0 + square.any(0)[None]).reshape(gains.shape)
+    held = margin * (square.sum(1)[:, None] + square.sum(0)[None]).reshape(gains.shape)
     worth = np.where(best, gains - margin, (gains + margin) * (gains > 0))
     lead = every @ np.maximum(worth, held) - (worth * best).sum(axis=0)
     lead += 1e-9 * gains.max(axis=0)

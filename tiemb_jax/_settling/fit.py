@@ -100,7 +100,7 @@ class _Step:
             for patches in self.light.parts(own, _REACH, 1 + crowd)
         ]
         found = in_parallel(lambda part: self._gathered(part[0](), part[1]), parts)
-        self.equations = []
+        self.equations = list[_Equations]()
         for crowd in np.unique(self.crowds[rows]):
             own = [e for e, part in zip(found, parts, strict=True) if part[1:] == (crowd, False)]
             members, gram = map(np.concatenate, zip(*own, strict=True))

@@ -1,6 +1,7 @@
 """One job of tracking: a recording through the engine and into tables."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
@@ -8,10 +9,13 @@ from tqdm import tqdm
 
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.tracks import Tracks, of_run
+from tiemb_jax._maths.threads import ahead
 from tiemb_jax._models.model import resolved
 from tiemb_jax._tracking.engine import Engine
 from tiemb_jax._tracking.tables import Sinks, Tables
 from tiemb_jax._tracking.timeline import Timeline
+
+_VALUES_AHEAD = 1 << 23
 
 
 class Tracking:
@@ -64,8 +68,12 @@ class Tracking:
                 extender.remember(chunk)
                 if chunk.start + chunk.real >= self.done:
                     break
-        chunks = timeline.chunks([0], self.done)
-        for state, records, chunk in self.engine.one_run(self.state, chunks):
+        results = self.engine.one_run(self.state, timeline.chunks([0], self.done))
+        if timeline.plan.wide and timeline.source.repeatable:
+            # One core filters, while this one follows tracks back, smooths and writes.
+            size = timeline.chunk_size * math.prod(timeline.plan.frame_shape)
+            results = ahead(results, max(_VALUES_AHEAD // size, 1))
+        for state, records, chunk in results:
             self.state = state
             self.tables.add(records, chunk)
             yield self.tables.frames
