@@ -3,10 +3,13 @@ from pathlib import Path
 
 # The suite has a process on every core. This must come before NumPy is imported.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("PJRT_NPROC", "1")
 
 import jax
 import pytest
 from hypothesis import settings
+
+from tiemb_jax._maths.programs import keep_in
 
 ROOT = Path(__file__).parents[1]
 CACHE = ROOT / ".pytest_cache" / "compiled"
@@ -14,6 +17,7 @@ CACHE = ROOT / ".pytest_cache" / "compiled"
 # Most of the suite's time is compilation, so its processes and commands share what they compile.
 os.environ["JAX_COMPILATION_CACHE_DIR"] = str(CACHE)
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+keep_in(CACHE)
 jax.config.update("jax_compilation_cache_dir", str(CACHE))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 if jax.__version_info__ < (0, 11):

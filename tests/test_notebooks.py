@@ -9,7 +9,10 @@ nbformat = pytest.importorskip("nbformat")
 ROOT = Path(__file__).parents[1]
 
 
-NOTEBOOKS = [pytest.param(path, id=path.stem) for path in sorted(ROOT.glob("notebooks/*.ipynb"))]
+NOTEBOOKS = [
+    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem[0] in "457"))
+    for path in sorted(ROOT.glob("notebooks/*.ipynb"))
+]
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS)

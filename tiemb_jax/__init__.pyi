@@ -2,8 +2,11 @@ from ._calibration.estimate import NothingFound as NothingFound
 from ._calibration.estimate import estimate_model as estimate_model
 from ._errors import InputError as InputError
 from ._errors import TrackingWarning as TrackingWarning
+from ._files.exports import from_napari as from_napari
+from ._files.exports import save_geff as save_geff
 from ._files.exports import save_isbi as save_isbi
 from ._files.exports import save_matlab as save_matlab
+from ._files.exports import save_trackmate as save_trackmate
 from ._files.exports import to_napari as to_napari
 from ._files.exports import to_pandas as to_pandas
 from ._files.exports import to_stonesoup as to_stonesoup

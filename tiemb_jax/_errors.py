@@ -5,6 +5,10 @@ import logging
 log = logging.getLogger("tiemb_jax")
 
 
+class Caution(str):
+    """A note on a recording that is shown even when the others are not."""
+
+
 class InputError(ValueError):
     """A file, a setting or an array cannot be used. The message names the cause and the remedy."""
 

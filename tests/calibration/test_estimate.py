@@ -159,6 +159,7 @@ def test_a_known_width_and_amplitude_give_a_model_even_if_nothing_is_found():
     assert model.noise.sigma == pytest.approx(3, rel=0.03)
 
 
+@pytest.mark.slow
 def test_estimates_are_in_the_units_that_the_user_gives():
     frames = noisy(spots(step=0, speed=0.7))
     plain = tj.estimate_model(frames)

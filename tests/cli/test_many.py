@@ -36,7 +36,7 @@ def here(monkeypatch):
         tracked.append(Path(arguments.input).name)
         return track_one(arguments)
 
-    monkeypatch.setattr("tiemb_jax._cli.batch.track_one", counted)
+    monkeypatch.setattr("tiemb_jax._cli.channels.track_one", counted)
     monkeypatch.setattr(many, "_locally", lambda jobs, _: ((job, job.run()) for job in jobs))
     return tracked
 

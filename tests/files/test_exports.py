@@ -128,4 +128,4 @@ def test_the_command_writes_the_format_that_the_suffix_names(tmp_path, monkeypat
     assert main(["export", "t.csv", "-o", "a.mat"]) == 0
     assert loadmat("a.mat")["tracks"][0, 0]["run"].ravel().tolist() == [0, 1, 1]
     assert main(["export", "t.csv", "-o", "a.json"]) == 1
-    assert ".xml, .mat or .psv" in capsys.readouterr().err
+    assert ".xml, .mat, .geff, .psv or .csv" in capsys.readouterr().err

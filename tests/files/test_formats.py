@@ -23,7 +23,7 @@ from tests.files.forms import (
     tiff,
     video,
 )
-from tiemb_jax._errors import InputError
+from tiemb_jax._errors import Caution, InputError
 from tiemb_jax._files.open import open_recording
 
 UNEVEN = np.array([0, 1, 2, 3, 5, 6, 7, 10, 11, 12, 13])
@@ -49,13 +49,21 @@ def test_every_form_gives_the_same_frames(tmp_path, name, hint):
 
 @pytest.mark.parametrize("name", [name for name in FORMS if "." in name])
 @pytest.mark.parametrize("share", [0.01, 0.4, 0.7])
-def test_a_cut_file_is_refused_by_name(tmp_path, name, share):
+def test_a_cut_file_gives_its_whole_frames_with_a_warning_or_is_refused_by_name(
+    tmp_path, name, share
+):
     path = tmp_path / name
     FORMS[name](path)
     data = path.read_bytes()
     path.write_bytes(data[: int(len(data) * share)])
-    with pytest.raises(InputError, match=f"{name} is cut short or damaged"):
-        frames_of(open_recording(path))
+    try:
+        frames = frames_of(recording := open_recording(path))
+    except InputError as error:
+        assert f"{name} is cut short or damaged" in str(error)
+        return
+    assert 1 < len(frames) < len(SCENE)
+    np.testing.assert_array_equal(frames, SCENE[: len(frames)])
+    assert any(isinstance(note, Caution) and "cut short" in note for note in recording.notes)
 
 
 def test_a_video_whose_tags_are_not_utf8_is_read(tmp_path):

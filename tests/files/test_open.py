@@ -270,7 +270,7 @@ BAD_FILES = [
     ("a.npy", huge_npy, "its header claims 1000000 x"),
     ("a.png", huge_png, "over the limit"),
     ("a.tif", huge_tiff, "over the limit"),
-    ("a.fits", huge_fits, "shorter than its headers claim"),
+    ("a.fits", huge_fits, "its header claims 7 x 5 x 60000000000"),
     ("a.mat", huge_mat, "claims 100000 x"),
     ("a.h5", unwritten_hdf5, "none of its values were written"),
     ("a.mp4", lambda path: path.write_text("words"), "damaged"),

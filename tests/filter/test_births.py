@@ -184,6 +184,7 @@ def test_the_dense_solver_agrees_with_the_fast_one():
     assert tj.score(fast, dense, cutoff=10).total ** 2 / len(fast) < 0.2**2
 
 
+@pytest.mark.slow
 def test_the_k_model_makes_fewer_false_tracks_in_spiky_clutter_and_misses_no_more():
     from benchmarks.accuracy import false_and_missed, wide
 

@@ -22,6 +22,7 @@ def spot_model(peak, width, step, rate):
     )
 
 
+@pytest.mark.slow
 def test_a_crowd_gets_the_same_tracks_in_the_corner_of_a_wide_frame():
     spots, truth = spot_movie(shape=(20, 64, 64), count=40, peak=5, width=1.2, step=0.5)
     model = dataclasses.replace(

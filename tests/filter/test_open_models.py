@@ -144,6 +144,7 @@ def test_your_own_birth_density_says_where_tracks_can_start(scene):
     assert births.max() < 10
 
 
+@pytest.mark.slow
 def test_the_gradient_reaches_your_own_parts(scene):
     model = tj.changed(OWN, {"filter.repeats": 0, "filter.neighbours": 1, "filter.lscan": 1})
     frames, state = scene[1][:5, ::1].copy(), tj.init(model)
@@ -312,6 +313,7 @@ class Polar(tj.Geometry):
         return jnp.stack([jnp.hypot(*position) - 10, jnp.arctan2(*position) * (60 / 2 / np.pi)])
 
 
+@pytest.mark.slow
 def test_your_own_polar_geometry_is_followed_across_its_seam():
     def beam(_, state, coordinates):
         x, y = coordinates

@@ -16,7 +16,7 @@ from tiemb_jax._scene.magnitudes import magnitude_scale
 
 @pytest.mark.parametrize(
     ("kind", "swerling"),
-    [("range-doppler", 0), ("polar", 0), ("polar", 3)],
+    [("range-doppler", 0), ("polar", 0), pytest.param("polar", 3, marks=pytest.mark.slow)],
 )
 def test_four_targets_give_four_tracks_across_the_wrap(kind, swerling):
     frames, truth = scenes.scene(kind, 1, swerling=swerling)

@@ -66,6 +66,7 @@ def test_a_moving_sensor_with_changing_width_and_noise_planes_runs_from_its_file
     assert error_share(truth, tracks) < 0.15
 
 
+@pytest.mark.slow
 def test_the_gradient_reaches_the_value_of_each_frame():
     gains = np.where(np.arange(8) == 5, 2.0, 1.0)
     frames = line_frames()[:8] * gains[:, None]

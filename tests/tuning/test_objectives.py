@@ -102,6 +102,7 @@ class TestAgainstKalman:
         assert float(gradient.motion.intensity) == pytest.approx(self.slopes()[2], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_stand_in_agrees_with_finite_differences_through_births_and_deaths():
     model = tj.Model(
         geometry=tj.Grid(cells=(20, 20)),
@@ -140,6 +141,7 @@ def test_the_stand_in_agrees_with_finite_differences_through_births_and_deaths()
             assert found != 0 and found == pytest.approx(float(up - down) / 2e-6, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_shortage_of_slots_is_made_good_or_else_is_not_a_number():
     model, frames = line(2), np.ones((1, 3))
     short = tj.changed(model, {"filter.capacity": 1})

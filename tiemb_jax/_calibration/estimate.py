@@ -14,11 +14,13 @@ from tiemb_jax._calibration.sample import Sample, stretches
 from tiemb_jax._calibration.stretch import examine, shows_magnitudes
 from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.model_keys import Document, model_from
+from tiemb_jax._files.part import Part
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._models.model import Model
 from tiemb_jax._scene.magnitudes import from_decibels
 from tiemb_jax._tracking.frames import periods_of, recording_for
 from tiemb_jax._tracking.memory import check_memory
+from tiemb_jax._tracking.whole import cells_in_part, cuts_cells
 
 _LEAST_SIDE = 5
 # A polar scan with so many columns is taken to go all the way round.
@@ -58,12 +60,25 @@ def estimate_model(
         step = 360 / shape[-1] if shape[-1] >= _WHOLE_TURN else 1.0
         log.info(f"Took the columns to be {step:.3g}° apart. Set grid.spacing if they are not.")
         changes["grid.spacing"] = [step, 1.0]
-    known = Known(changes, len(shape))
+    part = recording.part if cuts_cells(recording.part) else None
+    known = Known(changes if part is None else _in_part(changes, part), len(shape))
     document = _first_document(recording, known)
-    model = model_from(document, known.changes)
+    if part is not None and (bad := document["background"].get("bad_cells")) is not None:
+        document["background"]["bad_cells"] = part.corner + np.multiply(bad, part.binning)
+    model = model_from(document, changes)
     for line in _described(document):
         log.info(line)
     return model
+
+
+def _in_part(changes: dict[str, Any], part: Part) -> dict[str, Any]:
+    """What the user says of a whole recording, as it holds of a part."""
+    own = changes | {
+        "grid.spacing": np.multiply(changes.get("grid.spacing", 1.0), part.binning).tolist()
+    }
+    own.pop("grid.cells", None)
+    bad = cells_in_part(own.pop("background.bad_cells", None), part)
+    return own if bad is None else own | {"background.bad_cells": bad.tolist()}
 
 
 def _first_document(recording: Recording, known: Known) -> Document:

@@ -11,7 +11,7 @@ from tiemb_jax._calibration.dim import DEPTH, dim_targets
 from tiemb_jax._calibration.known import MAGNITUDES, Known
 from tiemb_jax._calibration.learn import Learnt, learnt_from
 from tiemb_jax._calibration.noise import are_magnitudes, noise_level
-from tiemb_jax._calibration.paths import Path, matched
+from tiemb_jax._calibration.paths import matched
 from tiemb_jax._calibration.poses import at_rest, coherence, only_spots_move, poses_of, sky_poses
 from tiemb_jax._calibration.sample import (
     Sample,
@@ -39,8 +39,6 @@ _FIRST_WIDTH = 1.6
 _WIDE_WIDTHS, _WIDE_MARGIN = (2.5, 4.0), 2.1
 # Spots with this log likelihood ratio in a frame, 3 deviations, need no deeper search.
 _PLAIN = 4.5
-# These fix a variance within single frames to 4%, and one between targets to 20%.
-_ENOUGH_SPOTS, _ENOUGH_PATHS, _LEAST_ROWS = 1250, 50, 64
 
 
 class Stretch(NamedTuple):
@@ -170,9 +168,6 @@ def _searched(views: Views, known: Known, share: float, gaps: np.ndarray | None)
     if magnitudes:
         usual = float(np.median(view.sigma))
         frames = frames * (usual / view.sigma)
-    if learnt is not None:
-        rows = learnt.chains.footage.frames.shape[1]
-        frames, share = frames[:, :rows], share * rows / frames.shape[1]
     return Stretch(background, magnitudes, usual, frames, share, learnt, reason)
 
 
@@ -187,25 +182,14 @@ def _learnt(
     )
     stated, side = "background.carried" in known, min(views.frames.shape[1:])
     for carried in [background.carried] if stated else [True, False][not background.register :]:
+        film = functools.partial(_footage, views, known, gaps, carried * shifts)
         for guess in guesses(views.steadied if carried else views, side, known.signs, known.width):
             views.forget_signs()
             paths = [p._replace(places=p.places + carried * shifts[p.frames]) for p in guess.paths]
-            rows = _rows_needed(paths) if views.poses.still else None
-            paths = [p for p in paths if rows is None or p.places[:, 0].max() < rows]
-            film = functools.partial(_footage, views, known, gaps, carried * shifts, rows=rows)
             choice = shifts if background.register and not stated else None
             if learnt := learnt_from(guess._replace(paths=paths), film, choice, known):
                 return learnt
     return None
-
-
-def _rows_needed(paths: list[Path]) -> int | None:
-    """How many of a crowded image's first rows show enough spots to learn from."""
-    if not paths or paths[0].places.shape[1] != 2:
-        return None
-    rows = np.sort(np.concatenate([path.places[:, 0] for path in paths]))
-    enough = max(_ENOUGH_SPOTS, _ENOUGH_PATHS * len(rows) // len(paths))
-    return max(int(rows[enough]), _LEAST_ROWS) if len(rows) > 1.5 * enough else None
 
 
 def _footage(
@@ -215,11 +199,10 @@ def _footage(
     origins: np.ndarray,
     width: float,
     sign: int,
-    rows: int | None = None,
 ) -> Footage:
     spacing = np.ones_like(known.spacing) if known.kind else known.spacing
     scale = (spacing.prod() ** (1 / len(spacing)) / spacing)[::-1]
-    frames, sigma = views(width, sign)[:, :rows], views.view(width, sign).sigma[:, :rows]
+    frames, sigma = views(width, sign), views.view(width, sign).sigma
     clutter = matched(frames, max(width, 0.6)).sigma
     return Footage.of(frames * sigma, clutter * sigma, gaps, origins, scale)
 

@@ -10,14 +10,14 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from tiemb_jax._cli.recording import track_one
+from tiemb_jax._cli.channels import FURTHER_TABLES, track_channels
 from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.fingerprint import content_digest, fingerprint
 from tiemb_jax._files.formats.folder import frame_files
 from tiemb_jax._files.text import replacing
 
 SUMMARY, SHARED_MODEL = "summary.csv", "shared.model.toml"
-FURTHER_TABLES = ("summary", "msd", "online", "ends")
+_FILES = ("config", "times", "mask")
 # These change how the work is done, and not its results.
 _INCIDENTAL = ("quiet", "jobs", "cluster", "checkpoint", "shared_model", "output", "input")
 
@@ -46,9 +46,9 @@ class Job(NamedTuple):
     def _identity(self) -> str:
         options = {k: v for k, v in vars(self.arguments).items() if k not in _INCIDENTAL}
         options |= {name: options[name] is not None for name in FURTHER_TABLES}
-        options |= {k: content_digest(v) for k in ("config", "times") if (v := options[k])}
+        options |= {k: content_digest(v) for k in _FILES if (v := options[k])}
         source = Path(self.arguments.input)
-        files = frame_files(source) if source.is_dir() else [source]
+        files = sorted(frame_files(source) or source.rglob("*")) if source.is_dir() else [source]
         stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
         return fingerprint(({k: v for k, v in options.items() if v is not None}, stamps))
 
@@ -72,7 +72,7 @@ class Job(NamedTuple):
             with warnings.catch_warnings():
                 warnings.showwarning = lambda message, *_, **__: log.warning(str(message))
                 self._receipt.unlink(missing_ok=True)
-                counts = track_one(self.arguments)
+                counts = track_channels(self.arguments)
             outcome = Outcome(*counts, round(time.perf_counter() - began, 1), "", notes.lines)
             with replacing(self._receipt) as path:
                 path.write_text(json.dumps([self._identity(), outcome]), "utf-8")
@@ -101,7 +101,7 @@ def jobs_of(arguments: argparse.Namespace) -> Iterator[Job]:
     for (source, name), stem in zip(inputs.items(), _stems(list(inputs)), strict=True):
         own: dict[str, Any] = {"input": source, "output": folder / f"{stem}.csv"}
         own |= {n: folder / f"{stem}.{n}.csv" for n in FURTHER_TABLES if getattr(arguments, n)}
-        own |= {n: Path(v).resolve() for n in ("config", "times") if (v := getattr(arguments, n))}
+        own |= {n: Path(v).resolve() for n in _FILES if (v := getattr(arguments, n))}
         if arguments.checkpoint:
             own["checkpoint"] = Path(arguments.checkpoint).resolve() / stem
         paths = {key: str(path) for key, path in own.items()}

@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,9 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `open_recording` that the flags give."""
     names = ("axes", "array", "channel", "scale", "saturation", "times")
     # An option at its default stays out, so that the digests in earlier checkpoints still match.
-    later = {"planes": False} if arguments.no_planes else {}
+    later: dict[str, Any] = {"planes": False} if arguments.no_planes else {}
+    optional = ("pixel_size", "interval", "frames", "region", "mask", "binning")
+    later |= {n: own for n in optional if (own := getattr(arguments, n, None)) is not None}
     return {name: getattr(arguments, name) for name in names} | later
 
 
@@ -57,6 +60,28 @@ def save_rows(path: str | Path, names: Iterable[str], rows: Iterable[Sequence[An
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(as_text, names))
         writer.writerows(rows)
+
+
+def save_joined(path: str, key: str, tables: Mapping[str, str], steps: Sequence[int] = ()) -> None:
+    """The rows of some CSV files, each with its name in a first column, and the columns of all.
+
+    Each file's tracks are renumbered by its one of the `steps`, if there are any.
+    """
+
+    def lines(table: str) -> Iterator[list[str]]:
+        with Path(table).open(encoding="utf-8", newline="") as file:
+            yield from csv.reader(file)
+
+    def rows() -> Iterator[list[str]]:
+        for (name, table), step in itertools.zip_longest(tables.items(), steps):
+            own = next(reader := lines(table))
+            for cells in (dict(zip(own, line, strict=True)) for line in reader):
+                if step and "track" in cells:
+                    cells["track"] = str(int(cells["track"]) + step)
+                yield [as_text(name), *(cells.get(column, "") for column in columns)]
+
+    columns = list(dict.fromkeys(name for table in tables.values() for name in next(lines(table))))
+    save_rows(path, [key, *columns], rows())
 
 
 def save_columns(

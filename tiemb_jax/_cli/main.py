@@ -1,13 +1,17 @@
 """The `tiemb` command: where messages go, and how it ends."""
 
+import contextlib
 import ctypes
 import gc
 import importlib
 import logging
 import os
 import platform
+import signal
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from tiemb_jax._cli.arguments import parse
@@ -38,7 +42,7 @@ def main(words: list[str] | None = None) -> int:
     thresholds = gc.get_threshold()
     gc.set_threshold(200_000)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _unwound_if_ended():
             warnings.showwarning = show_warning
             importlib.import_module(f"tiemb_jax._cli.{arguments.command}").run(arguments)
             sys.stdout.flush()
@@ -58,6 +62,33 @@ def main(words: list[str] | None = None) -> int:
         log.removeHandler(notes)
         log.propagate = True
     return 0
+
+
+@contextlib.contextmanager
+def _unwound_if_ended() -> Iterator[None]:
+    """Let a command that is terminated remove its temporary files."""
+    names = [name for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    main = threading.current_thread() is threading.main_thread()
+    usual = [
+        n
+        for name in names
+        if main and signal.getsignal(n := getattr(signal, name)) is signal.SIG_DFL
+    ]
+    caught = []
+
+    def unwind(number: int, _: Any) -> None:
+        caught.append(number)
+        raise SystemExit(128 + number)
+
+    for number in usual:
+        signal.signal(number, unwind)
+    try:
+        yield
+    finally:
+        for number in usual:
+            signal.signal(number, signal.SIG_DFL)
+        if caught:  # An ordinary exit would wait for the compiler.
+            signal.raise_signal(caught[0])
 
 
 def _tune_process() -> None:

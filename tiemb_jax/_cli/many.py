@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import csv
 import logging
 import os
 import tempfile
@@ -14,8 +13,9 @@ from typing import Any
 import loky
 from tqdm import tqdm
 
-from tiemb_jax._cli.batch import FURTHER_TABLES, SHARED_MODEL, SUMMARY, Job, Outcome, jobs_of
-from tiemb_jax._cli.common import check_outputs, save_rows
+from tiemb_jax._cli.batch import SHARED_MODEL, SUMMARY, Job, Outcome, jobs_of
+from tiemb_jax._cli.channels import FURTHER_TABLES
+from tiemb_jax._cli.common import check_outputs, save_joined, save_rows
 from tiemb_jax._cli.recording import changes_of, opened
 from tiemb_jax._cli.runtime import configure
 from tiemb_jax._errors import InputError, log
@@ -30,6 +30,8 @@ def track_many(arguments: argparse.Namespace) -> None:
     """Track each input that is not yet done, and write a table of what became of all."""
     folder, jobs = Path(arguments.output), _checked_jobs(arguments)
     if arguments.shared_model and not arguments.config:
+        if isinstance(arguments.channel, list | str):
+            raise InputError("--shared-model estimates one model. Give it one channel at a time.")
         path = str(_shared_model(jobs, folder.resolve() / SHARED_MODEL))
         for job in jobs:
             job.arguments.config = path
@@ -54,7 +56,7 @@ def track_many(arguments: argparse.Namespace) -> None:
     done = [job for job in jobs if not outcomes[job.name].error]
     for name in FURTHER_TABLES:
         if path := getattr(arguments, name):
-            _save_joined(path, {job.name: getattr(job.arguments, name) for job in done})
+            save_joined(path, "recording", {job.name: getattr(job.arguments, name) for job in done})
     words = f"Tracked {len(done):,} of {len(jobs):,} recordings. See {folder / SUMMARY}."
     if len(done) < len(jobs):
         raise InputError(f"{words} The same command tries only the others again.")
@@ -80,7 +82,7 @@ def _checked_jobs(arguments: argparse.Namespace) -> list[Job]:
         raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
     outputs = [str(folder / SUMMARY), *(getattr(arguments, name) for name in FURTHER_TABLES)]
     outputs += [getattr(job.arguments, n) for job in jobs for n in ("output", *FURTHER_TABLES)]
-    check_outputs(outputs, [*arguments.input, arguments.config, arguments.times])
+    check_outputs(outputs, [*arguments.input, arguments.config, arguments.times, arguments.mask])
     return jobs
 
 
@@ -154,20 +156,3 @@ def _save_summary(path: Path, jobs: list[Job], outcomes: dict[str, Outcome]) -> 
 
     names = ["recording", "status", "frames", "tracks", "seconds", "table", "message"]
     save_rows(path, names, map(row, jobs))
-
-
-def _save_joined(path: str, tables: dict[str, str]) -> None:
-    """The rows of each recording's table, with its name first and the columns of all."""
-
-    def lines(table: str) -> Iterator[list[str]]:
-        with Path(table).open(encoding="utf-8", newline="") as file:
-            yield from csv.reader(file)
-
-    def rows() -> Iterator[list[str]]:
-        for name, table in tables.items():
-            own = next(reader := lines(table))
-            for cells in (dict(zip(own, line, strict=True)) for line in reader):
-                yield [as_text(name), *(cells.get(column, "") for column in columns)]
-
-    columns = list(dict.fromkeys(name for table in tables.values() for name in next(lines(table))))
-    save_rows(path, ["recording", *columns], rows())

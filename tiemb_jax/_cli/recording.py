@@ -36,6 +36,7 @@ def track_one(arguments: argparse.Namespace) -> tuple[int | None, int]:
         arguments.input,
         arguments.config,
         arguments.times,
+        arguments.mask,
         *itertools.chain(*arguments.sensor),
     )
     check_outputs([*map(str, paths.values()), arguments.summary, arguments.msd], inputs)
@@ -65,6 +66,7 @@ def track_one(arguments: argparse.Namespace) -> tuple[int | None, int]:
             reading = (reading_options(arguments) | {"times": recording.times}, recording.frames)
             identity = {"input": content_digest(arguments.input), "model": fingerprint(model)}
             identity |= {"way of reading the input": fingerprint(reading)}
+            identity |= {"mask": content_digest(arguments.mask)} if arguments.mask else {}
             for number, (own, other) in enumerate(others, 2):
                 source = content_digest(arguments.sensor[number - 2][0])
                 identity[f"sensor {number}"] = fingerprint((own, source, other.times))
@@ -73,7 +75,7 @@ def track_one(arguments: argparse.Namespace) -> tuple[int | None, int]:
     log.info(f"Wrote {count:,} track{'s' * (count != 1)} to {arguments.output}.")
     if kept is not None:
         tracks = joined(kept or [no_rows("tracks", recording)])
-        times = None if others else recording.times
+        times = None if others else (recording.part.whole if recording.part else recording).times
         for path, columns_of in (
             (arguments.summary, summarise),
             (arguments.msd, mean_squared_displacement),

@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
+from tiemb_jax._cli.channels import track_channels
 from tiemb_jax._cli.many import track_many
-from tiemb_jax._cli.recording import track_one
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -14,4 +14,4 @@ def run(arguments: argparse.Namespace) -> None:
     if folder or asked or len(arguments.input) > 1:
         track_many(arguments)
     else:
-        track_one(argparse.Namespace(**vars(arguments) | {"input": arguments.input[0]}))
+        track_channels(argparse.Namespace(**vars(arguments) | {"input": arguments.input[0]}))

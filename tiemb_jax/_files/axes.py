@@ -25,6 +25,14 @@ def tell_axes(stored: Stored, request: Request) -> tuple[str, list[str]]:
         if "?" not in stored.labels or _fits(stored.shape, letters, request):
             return letters, notes
     letters = _guessed(stored, request)
+    if (
+        stored.time_axis is not None
+        and letters.find("T") == stored.time_axis
+        and "F" not in letters
+    ):
+        return letters, [f"Took axis {stored.time_axis + 1} of {stored.name} as time."] * (
+            stored.time_axis > 0
+        )
     if stored.habit == "always first" and letters in ("TYX", "TS", "TX", "TZYX"):
         return letters, []
     if "F" in letters:
@@ -100,8 +108,14 @@ def _single(stored: Stored) -> list[int]:
 
 
 def _labelled(stored: Stored, labels: str, rank: int | None) -> tuple[str, list[str]]:
+    if stored.shape[labels.find("P")] > 1 and "P" in labels:
+        axes = labels.replace("P", "R").replace("K", "C").replace("?", "T")
+        raise InputError(
+            f"{stored.name} holds {stored.shape[labels.index('P')]} stage positions, which are not "
+            f"time. Track each as a run with --axes {axes}."
+        )
     letters = [
-        "1" if size == 1 and label in "ZC?" else label
+        "1" if size == 1 and label in "ZCP?" else label
         for label, size in zip(labels, stored.shape, strict=True)
     ]
     if "T" in letters and stored.shape[letters.index("T")] == 1 and stored.stream is None:
@@ -161,7 +175,7 @@ def _guessed(stored: Stored, request: Request) -> str:
         case 2, False:
             options = ["TS"] if request.frame_shape is None else ["YX", "TF", "TS"]
         case 3, False:
-            options = ["TYX", "YXT"]
+            options = ["TYX", "YXT"] + ["YTX"] * (stored.time_axis == 1)
         case 4, False if request.frame_shape is not None:
             options = ["TYXV"]
         case ((0 | 1), _):
@@ -176,6 +190,7 @@ def _guessed(stored: Stored, request: Request) -> str:
     options = [padded(letters) for letters in options]
     if stored.stream is not None:
         options = [letters for letters in options if letters[0] == "T"]
+    options = [letters for letters in options if letters.find("T") == stored.time_axis] or options
     fitting = [letters for letters in options if _fits(stored.shape, letters, request)]
     if not fitting and "V" in options[0]:
         raise _ask(stored, "RTS or TSV" if request.sensors else "RTYX or TYXV")
@@ -200,6 +215,7 @@ def _of_rank(stored: Stored, request: Request) -> str:
             "".join("1" if i in dropped else next(rest) for i in range(len(stored.shape)))
         )
     options = [letters for letters in options if stored.stream is None or letters[0] == "T"]
+    options = [letters for letters in options if letters.find("T") == stored.time_axis] or options
     return next(
         (letters for letters in options if _fits(stored.shape, letters, request)), options[0]
     )

@@ -19,6 +19,8 @@ from tiemb_jax._files.text import PathLike, existing
 _DELIMITERS = ("\t", ";", ",", "|", None)
 # A spreadsheet's error values begin as comments do.
 _is_comment = re.compile(r" *(%|#(?!N/A|(DIV/0|VALUE|REF|NUM|NULL)!|NAME\?|#{3,}[,;\t]))").match
+_HASHED_NAME = re.compile(r"#\d+[,;\t]")
+_TOTAL = re.compile(r'[ ",;\t]*((grand )?totals?|sum|mean|average)[ ":]*[,;\t]', re.IGNORECASE)
 _BLOCK_CHARACTERS = 2**19
 _SAMPLE_LINES = 200
 
@@ -70,20 +72,28 @@ class Table:
         self.path = existing(path)
         sample = list(itertools.islice(numbered_lines(self.path), _SAMPLE_LINES))
         body = [line for _, line in sample if not _is_comment(line)]
+        self._hashed = _has_hashed_names([line for _, line in sample], body)
+        self.totals: dict[int, str] = {}
+        """The rows of totals that were passed over, by line."""
+        body = [line for _, line in sample if not self._is_comment(line)]
         if not sample:
             raise InputError(f"{self.path} is empty. Is it the right file?")
         self.delimiter = _delimiter(body[-20:] or [sample[-1][1]])
         if self.delimiter == "," and _one_headed_column(body):
             self.delimiter = None
         rows = [
-            (n, _split(line.lstrip(" #%") if _is_comment(line) else line, self.delimiter), line)
+            (
+                n,
+                _split(line.lstrip(" #%") if self._is_comment(line) else line, self.delimiter),
+                line,
+            )
             for n, line in sample
         ]
         widths = [_filled(cells) for _, cells, _ in rows if any(cells)] or [0]
         typical = sorted(widths)[len(widths) // 2]
-        first = _first_data([(cells, line) for _, cells, line in rows], typical)
+        first = _first_data([(cells, self._is_comment(line)) for _, cells, line in rows], typical)
         self.first_line = rows[first][0] if first < len(rows) else sample[-1][0] + 1
-        data = [cells for _, cells, line in rows[first:] if not _is_comment(line)]
+        data = [cells for _, cells, line in rows[first:] if not self._is_comment(line)]
         self.headers = [cells for _, cells, _ in rows[:first] if any(cells)]
         """The rows above the numbers: titles, names and units."""
         self.width = max(map(_filled, data[:20]), default=0)
@@ -93,7 +103,15 @@ class Table:
         if fitting:
             # A title may be as wide as the table, and units repeat where names do not.
             self.use_header(max(fitting[::-1], key=lambda row: len({*map(plain_name, row)} - {""})))
+        elif self.width < room < math.inf:
+            # The last sensors may have been silent so far.
+            lines = (line for n, line in numbered_lines(self.path) if n >= self.first_line)
+            every = (_split(line, self.delimiter) for line in lines if not self._is_comment(line))
+            self.width = min(max(map(_filled, every)), int(room))
         self.decimal = decimal_mark(itertools.chain(*data), self.delimiter)
+
+    def _is_comment(self, line: str) -> bool:
+        return bool(_is_comment(line)) and not (self._hashed and _HASHED_NAME.match(line))
 
     def use_header(self, cells: list[str]) -> None:
         """Take these cells as the names of the columns."""
@@ -104,11 +122,18 @@ class Table:
         """The column with the first of these names that the table has."""
         plain = [plain_name(name) for name in self.names]
         for name in names:
-            if plain.count(name) > 1:
+            if plain.count(name) > 1 and not self.alike(
+                [i for i, n in enumerate(plain) if n == name]
+            ):
                 raise InputError(f"{self.path} has two columns named '{name}'. Remove one.")
             if name in plain:
                 return plain.index(name)
         return None
+
+    def alike(self, columns: list[int]) -> bool:
+        """Whether columns repeat each other, as an index does that pandas has written."""
+        rows = (row for block in self.blocks() for row in block.cells)
+        return all(len({row[i] for i in columns}) == 1 for row in rows)
 
     def blocks(self, keep_empty: bool = False) -> Iterator["Block"]:
         """The rows below the header. `keep_empty` keeps rows of nothing but delimiters."""
@@ -116,7 +141,10 @@ class Table:
         lines: list[str] = []
         size, blank = 0, f' "{self.delimiter or ""}'
         for number, line in numbered_lines(self.path):
-            if number < self.first_line or _is_comment(line):
+            if number < self.first_line or self._is_comment(line):
+                continue
+            if (total := _TOTAL.match(line)) and number > self.first_line:
+                self.totals[number] = total[1]
                 continue
             if keep_empty or line.strip(blank):
                 numbers.append(number)
@@ -129,6 +157,12 @@ class Table:
             yield Block(self, numbers, lines)
 
 
+def _has_hashed_names(lines: list[str], body: list[str]) -> bool:
+    """Whether rows that begin as "#2," are data, because no row begins with a plain number."""
+    hashed = [line for line in lines if _HASHED_NAME.match(line) and re.search(r"[,;\t]-?\d", line)]
+    return bool(hashed and body) and not any(re.match(r'[ "]*[-+.\d]', line) for line in body)
+
+
 def _one_headed_column(lines: list[str]) -> bool:
     """Whether one name stands over numbers with decimal commas."""
     return (
@@ -138,13 +172,13 @@ def _one_headed_column(lines: list[str]) -> bool:
     )
 
 
-def _first_data(rows: list[tuple[list[str], str]], width: int) -> int:
+def _first_data(rows: list[tuple[list[str], bool]], width: int) -> int:
     """Where the numbers begin, below any titles, names and units."""
     headed = False
-    for i, (cells, line) in enumerate(rows):
-        if _is_comment(line):
+    for i, (cells, comment) in enumerate(rows):
+        if comment:
             continue
-        numeric = [is_number(cell) or _moment(cell) is not None for cell in cells if cell]
+        numeric = [is_number(cell) or moment_of(cell) is not None for cell in cells if cell]
         full = len(numeric) >= width
         if not any(numeric):
             headed |= full
@@ -156,15 +190,17 @@ def _first_data(rows: list[tuple[list[str], str]], width: int) -> int:
             continue  # How pandas heads an index and unnamed columns.
         mostly = sum(numeric) >= min(2, width - 1) and len(numeric) > width / 2
         # A faulty first row must be reported, not skipped as one more title.
-        if all(numeric) or mostly or (len(numeric) == width and (headed or numeric[0])):
+        holed = headed and len(cells) == width
+        if all(numeric) or mostly or holed or (len(numeric) == width and (headed or numeric[0])):
             return i
     return len(rows)
 
 
-def _moment(cell: str) -> float | None:
+def moment_of(cell: str) -> float | None:
     """An ISO 8601 date and time, or a time of day, in seconds."""
     if ":" not in cell:
         return None
+    cell = re.sub(r"^(\d{4})[/.:](\d\d)[/.:](\d\d)", r"\1-\2-\3", cell)
     try:
         moment = datetime.fromisoformat(f"1970-01-01 {cell}" if cell[2:3] == ":" else cell)
     except ValueError:
@@ -234,13 +270,15 @@ class Block:
             cell = self.cells[row][column]
             found = f"'{cell[:40]}'" if cell else "nothing"
             remedy = "Write it as 1234.5" if re.search(r"\d[.,]\d", cell) else "Correct that row"
+            if re.search(r"\d+[-/.]\w+[-/.]\d+", cell):
+                remedy = "Write dates and times as in ISO 8601: 2024-03-04T09:00:00"
             raise self.error(row, f"has {found} in column {where}, not a number. {remedy}.")
         return values
 
     def times(self, column: int) -> np.ndarray:
         """A column of numbers, or of dates and times as seconds."""
         if self.words[:, column].any():
-            moments = [_moment(row[column]) if row[column] else math.nan for row in self.cells]
+            moments = [moment_of(row[column]) if row[column] else math.nan for row in self.cells]
             if None not in moments:
                 return np.array(moments, float)
         return self.numbers([column])[:, 0]

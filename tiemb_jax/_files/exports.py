@@ -5,14 +5,18 @@ import importlib
 import itertools
 import math
 import re
+import tempfile
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from xml.etree.ElementTree import Element, ElementTree, SubElement
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.selection import axes_of, checked_table, edges_of, in_run, states_of
-from tiemb_jax._files.text import PathLike, replacing
+from tiemb_jax._files.text import PathLike, check_writable, replacing
 from tiemb_jax._files.tracks import Tracks
 
 if TYPE_CHECKING:
@@ -20,6 +24,9 @@ if TYPE_CHECKING:
 
 _EPOCH = datetime.datetime(1970, 1, 1)
 _LONGEST_MATLAB_NAME = 63
+_LINK = "SPOT_SOURCE_ID", "SPOT_TARGET_ID", "LINK_COST"
+_DIMENSIONS = dict.fromkeys(("POSITION_X", "POSITION_Y", "POSITION_Z"), "POSITION")
+_DIMENSIONS |= {"POSITION_T": "TIME", "RADIUS": "LENGTH", "QUALITY": "QUALITY"}
 
 
 def to_pandas(tracks: Tracks) -> Any:
@@ -43,6 +50,17 @@ def to_napari(tracks: Tracks, *, model: "Model | None" = None) -> np.ndarray:
     columns = _in_cells(tracks, model).to_dict()
     names = ["track", "frame", *(axis for axis in "zyx" if axis in columns)]
     return np.stack([columns[name] for name in names], axis=1, dtype=np.float64)
+
+
+def from_napari(rows: ArrayLike) -> Tracks:
+    """The tracks in the `data` of napari's Tracks layer, or in an array from `to_napari`."""
+    values = np.asarray(rows, np.float64)
+    if values.ndim != 2 or values.shape[1] not in (4, 5):
+        raise InputError(
+            f"napari's rows are track, frame, (z,) y and x, not of shape {values.shape}."
+        )
+    places = dict(zip("xyz", values[:, :1:-1].T, strict=False))
+    return Tracks({"track": values[:, 0], "frame": values[:, 1]} | places)
 
 
 def to_stonesoup(
@@ -97,6 +115,72 @@ def save_isbi(tracks: Tracks, path: PathLike, *, model: "Model | None" = None) -
             rows = map(detection, table["frame"][own], table["x"][own], table["y"][own], z[own])
             file.write(f"    <particle>\n{''.join(rows)}    </particle>\n")
         file.write("  </TrackContestISBI2012>\n</root>\n")
+
+
+def save_trackmate(tracks: Tracks, path: PathLike, *, model: "Model | None" = None) -> None:
+    """Write a TrackMate session, in pixels and frames. `model` is as for `save_isbi`."""
+    table = _in_cells(tracks, model)
+    columns, frames, zeros = table.to_dict(), table["frame"], np.zeros(len(table))
+    spots = {f"POSITION_{axis.upper()}": columns.get(axis, zeros) for axis in "xyz"}
+    spots |= {"POSITION_T": 1.0 * frames, "FRAME": frames, "VISIBILITY": np.ones_like(frames)}
+    spots |= {"RADIUS": 2**0.5 * columns.get("width", zeros + 1.5), "TIEMB_TRACK": table["track"]}
+    spots["QUALITY"] = columns.get("existence", zeros + 1)
+    root = Element("TrackMate", version="7.0.0")
+    whole = SubElement(root, "Model", spatialunits="pixel", timeunits="frame")
+    declarations = SubElement(whole, "FeatureDeclarations")
+    for kind, names in (("Spot", spots), ("Edge", _LINK), ("Track", ["TRACK_ID"])):
+        group = SubElement(declarations, f"{kind}Features")
+        for name in names:
+            counts = str(name not in spots or spots[name].dtype.kind == "i").lower()
+            words = dict.fromkeys(("feature", "name", "shortname"), name)
+            SubElement(
+                group, "Feature", words, dimension=_DIMENSIONS.get(name, "NONE"), isint=counts
+            )
+    every = SubElement(whole, "AllSpots", nspots=str(len(table)))
+    groups = {k: SubElement(every, "SpotsInFrame", frame=str(k)) for k in np.unique(frames)}
+    for row, frame in enumerate(frames):
+        features = {name: str(values[row]) for name, values in spots.items()}
+        SubElement(groups[frame], "Spot", features, ID=str(row), name=f"ID{row}")
+    linked, shown = SubElement(whole, "AllTracks"), SubElement(whole, "FilteredTracks")
+    for first, stop in itertools.pairwise(edges_of(table).tolist()):
+        if stop - first > 1:
+            name = str(table["track"][first])
+            own = SubElement(linked, "Track", name=f"Track_{name}", TRACK_ID=name)
+            SubElement(shown, "TrackID", TRACK_ID=name)
+            for row in range(first, stop - 1):
+                SubElement(
+                    own, "Edge", dict(zip(_LINK, (str(row), str(row + 1), "0"), strict=True))
+                )
+    with replacing(path) as temporary:
+        ElementTree(root).write(temporary, "UTF-8", xml_declaration=True)
+
+
+def save_geff(tracks: Tracks, path: PathLike, *, model: "Model | None" = None) -> None:
+    """Write a GEFF store, which is a folder, in pixels and frames. It keeps all numbers."""
+    geff, table = _optional("geff", "geff"), _in_cells(tracks, model)
+    if Path(path).exists():
+        raise InputError(f"{path} exists, and a store is never overwritten. Delete it, or rename.")
+    axes = [{"name": "frame", "type": "time", "unit": "frame"}]
+    axes += [{"name": a, "type": "space", "unit": "pixel"} for a in "zyx" if a in table.columns]
+    header = geff.GeffMetadata(
+        directed=True,
+        axes=axes,
+        node_props_metadata={},
+        edge_props_metadata={},
+        track_node_props={"tracklet": "track"},
+    )
+    columns = {
+        n: v for n, v in table.to_dict().items() if v.dtype.kind in "biuf" and n.isidentifier()
+    }
+    nodes = np.arange(len(table), dtype=np.uint64)
+    edges = np.column_stack([nodes[:-1], nodes[1:]])[np.diff(table["track"]) == 0]
+    values = {name: {"values": own, "missing": None} for name, own in columns.items()}
+    check_writable(path)
+    with tempfile.TemporaryDirectory(".partial", ".", Path(path).resolve().parent) as folder:
+        geff.core_io.write_arrays(
+            store := Path(folder) / "a.geff", nodes, values, edges, {}, header
+        )
+        store.rename(path)
 
 
 def save_matlab(tracks: Tracks, path: PathLike) -> None:

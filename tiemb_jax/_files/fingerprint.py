@@ -27,7 +27,8 @@ def fingerprint(value: Any) -> str:
 def content_digest(path: PathLike) -> str:
     """A digest of the bytes of a file, or of the files in a folder that could be frames."""
     path, digests = Path(path), []
-    for part in sorted(path.iterdir()) if path.is_dir() else [path]:
+    nested = any((path / mark).is_file() for mark in ("zarr.json", ".zgroup", ".zarray"))
+    for part in sorted(path.rglob("*") if nested else path.iterdir()) if path.is_dir() else [path]:
         if part == path or (part.is_file() and part.suffix.lower() not in (".csv", ".toml")):
             with part.open("rb") as file:
                 digests.append(hashlib.file_digest(file, "sha256").hexdigest())

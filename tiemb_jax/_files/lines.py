@@ -1,6 +1,7 @@
 """The lines of a text file of any length."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,6 +10,10 @@ from tiemb_jax._files.text import encoding_of
 
 _PIECE_CHARACTERS = 2**18
 _MOST_LINE_CHARACTERS = 2**26
+_MOST_LINES_IN_A_CELL = 100
+_OPEN_CELL = re.compile(
+    r'(?!#)(?:[^"]*+"[^"]*+")*+(?:[^"]*[,;\t|])?"[^"]*+|(?:[^"]*+"[^"]*+")++"[^"]*+'
+)
 
 
 def _as_western(error: UnicodeError) -> tuple[str, int]:
@@ -23,7 +28,27 @@ codecs.register_error("tiemb_western", _as_western)
 
 
 def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
-    """The lines that are not blank, with their numbers from 1, decoded as by `read_text`."""
+    """The rows that are not blank, with the numbers of their lines from 1.
+
+    A quoted cell may hold line breaks. Where a quote is never closed, each line is a row.
+    """
+    held: list[tuple[int, str]] = []
+    for number, line in _lines(path):
+        if not held and not ('"' in line and _OPEN_CELL.fullmatch(line)):
+            yield number, line
+            continue
+        held.append((number, line))
+        if (row := "\n".join(own for _, own in held)).count('"') % 2 == 0:
+            yield held[0][0], row
+            held = []
+        elif len(held) > _MOST_LINES_IN_A_CELL:
+            yield from held
+            held = []
+    yield from held
+
+
+def _lines(path: Path) -> Iterator[tuple[int, str]]:
+    """Decoded as by `read_text`."""
     try:
         with path.open("rb") as binary:
             encoding = encoding_of(binary.read(4))

@@ -1,9 +1,10 @@
 """Opening a file, a folder, an array or an iterator as a recording."""
 
+import dataclasses
 import itertools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from tiemb_jax._errors import InputError
 from tiemb_jax._files.axes import frame_of, tell_axes
 from tiemb_jax._files.formats.detect import open_path
 from tiemb_jax._files.formats.memory import open_memory
+from tiemb_jax._files.part import Range, part_of
 from tiemb_jax._files.planes import with_planes
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.stored import (
@@ -26,7 +28,9 @@ from tiemb_jax._files.stored import (
     stacked,
     whole,
 )
-from tiemb_jax._files.times import epoch_of, given_times, stored_times
+from tiemb_jax._files.text import PathLike
+from tiemb_jax._files.times import epoch_of, given_times, oldest_first, seconds_of, stored_times
+from tiemb_jax._files.units import Units
 from tiemb_jax._files.values import is_numeric, plan_conversion
 
 _READ_AHEAD_BYTES = 2**25
@@ -45,6 +49,12 @@ def open_recording(
     sensors: bool = False,
     rank: int | None = None,
     planes: bool = True,
+    frames: Range | None = None,
+    region: Sequence[Range] | None = None,
+    mask: Any = None,
+    binning: int = 1,
+    pixel_size: float | Sequence[float] | None = None,
+    interval: float | None = None,
 ) -> Recording:
     """Frames from a path, an array or an iterable of frames, to be read when they are needed.
 
@@ -54,6 +64,8 @@ def open_recording(
     """
     if isinstance(source, Recording):
         return source
+    if region is not None or binning != 1:
+        frame_shape = frame_shape if sensors else None
     wanted = None if frame_shape is None else tuple(frame_shape)
     rank = None if sensors else rank if wanted is None else len(wanted)
     request = Request(axes, None if array is None else str(array), channel, wanted, sensors, rank)
@@ -71,7 +83,52 @@ def open_recording(
         usable = kind == "mask" or (scale == "linear" and stored.dtype.kind != "c")
         if plane.shape == sizes and usable and not set(own) & set("KF"):
             beside[kind] = key, _plane(plane, own, channel)
-    return with_planes(recording, beside) if beside else recording
+    recording = with_planes(recording, beside) if beside else recording
+    if isinstance(mask, str | os.PathLike):
+        mask = _image(mask)
+    recording = _with_units(recording, pixel_size, interval)
+    return part_of(recording, frames, region, None if mask is None else np.asarray(mask), binning)
+
+
+def layout_of(path: PathLike, axes: str | None, array: str | None) -> tuple[Stored, str]:
+    """A file's array, and the letters of its axes."""
+    stored = open_path(path, request := Request(axes, array))
+    return stored, tell_axes(stored, request)[0]
+
+
+def _image(path: Any) -> np.ndarray:
+    stored = open_path(path, Request())
+    if stored.read is None:
+        raise InputError(f"The mask {path} is a film. Give one image.")
+    values = np.ma.filled(stored.read(whole(stored.shape)), 0)
+    if "K" in (stored.labels or ""):
+        axis = str(stored.labels).index("K")
+        values = values.take(range(3 if values.shape[axis] > 2 else 1), axis).max(axis)
+    return np.squeeze(values)
+
+
+def _with_units(recording: Recording, pixel_size: Any, interval: float | None) -> Recording:
+    """With the user's units over the file's, for those axes that its frames have."""
+    sizes = [] if pixel_size is None else np.ravel(pixel_size).tolist()
+    for flag, values in (
+        ("--pixel-size", sizes),
+        ("--interval", [] if interval is None else [interval]),
+    ):
+        if len(values) > 3 or not all(0 < value < math.inf for value in values):
+            raise InputError(f"{flag} must be positive, not {', '.join(map(str, values))}.")
+    sizes *= 2 if len(sizes) == 1 else 1
+    given = Units.of(**dict(zip("xyz", sizes, strict=False)), interval=interval)
+    absent = dict.fromkeys(axis for axis in "xyz" if axis.upper() not in recording.letters)
+    read, notes = recording.units._replace(**absent), list(recording.notes)
+    if (units := given.over(read)._replace(**absent)) == read and any(read):
+        notes.append(f"{recording.name} has {read}. --pixel-size and --interval replace that.")
+    seconds = recording.seconds
+    if interval is not None:
+        times = recording.times
+        seconds = (
+            None if times is None else (times - times[0]) * interval / np.median(np.diff(times))
+        )
+    return dataclasses.replace(recording, units=units, seconds=seconds, notes=tuple(notes))
 
 
 def _plane(stored: Stored, letters: str, channel: int | None) -> Recording:
@@ -100,6 +157,7 @@ def _recording(
         raise InputError(f"{name} is empty: its shape is {sized(stored.shape)}. It needs frames.")
 
     letters, notes = tell_axes(stored, request)
+    stored = oldest_first(stored, letters)
     letters = _with_channel(stored, letters, channel)
     sizes = dict(zip(letters, stored.shape, strict=True))
     shape = _frame_shape(stored, letters, request)
@@ -118,6 +176,11 @@ def _recording(
     stamps, time_notes = (
         stored_times(stored, frames) if times is None else (given_times(times, name, frames), [])
     )
+    seconds = seconds_of(stored, frames, stamps) if times is None else None
+    interval = None if seconds is None else np.median(np.diff(seconds))
+    units = Units.of(interval=interval).over(stored.units)
+    if times is not None:
+        units = units._replace(interval=None)
     kept = [letters.index(letter) for letter in "TZYXSFVK" if letter in letters]
     order = [i for i in range(len(letters)) if i not in kept] + kept
     block_shape = (-1, *shape, sizes["K"]) if "K" in letters else (-1, *shape)
@@ -149,6 +212,8 @@ def _recording(
         epoch=epoch_of(times),
         sky=stored.sky if letters == "TYX" else None,
         magnitudes=stored.dtype.kind == "c" or scale != "linear",
+        units=units,
+        seconds=seconds,
     )
     return recording, letters
 

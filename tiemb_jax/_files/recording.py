@@ -7,7 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from tiemb_jax._files.units import Units
+
 if TYPE_CHECKING:
+    from tiemb_jax._files.part import Part
     from tiemb_jax._files.sky import Sky
 
 
@@ -43,6 +46,11 @@ class Recording:
     """Whether the values were complex, powers or decibels."""
     sky: "Sky | None" = None
     """Where on the sky its cells are, if the files say."""
+    units: Units = Units()
+    seconds: np.ndarray | None = None
+    """The time of each frame since the first, where the file gives it in a known unit."""
+    part: "Part | None" = None
+    """Which part of a larger recording it is."""
 
     def variance_of(self, run: int, start: int, size: int) -> np.ndarray | None:
         """That of one chunk, if the file gives any."""

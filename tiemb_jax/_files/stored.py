@@ -4,13 +4,15 @@ import contextlib
 import importlib
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tiemb_jax._errors import InputError
+from tiemb_jax._errors import Caution, InputError
+from tiemb_jax._files.units import Units
 
 if TYPE_CHECKING:
     from tiemb_jax._files.sky import Sky
@@ -49,12 +51,18 @@ class Stored:
     once: bool = False
     """Whether this is an iterator: it can be read once, and `shape[0]` means nothing."""
     labels: str | None = None
-    """The axes by the metadata: T, Y, X, S, Z slices, C channels, K colours or ? unknown."""
+    """The axes by the metadata: T, Y, X, S, Z slices, C channels, K colours, P stage positions
+    or ? unknown."""
     habit: str = "first"
     """Where time is without metadata: "first" or "last" as a rule, or "always first"."""
     fortran: bool = False
     """Whether the last axis varies slowest in the file."""
     times: np.ndarray | None = None
+    tick: float | None = None
+    """The seconds in one unit of the times, if that is known."""
+    time_axis: int | None = None
+    """Which axis is time, where that is known and the others are not."""
+    units: Units = Units()
     notes: tuple[str, ...] = ()
     planes: Mapping[str, str] = field(default_factory=dict)
     """The arrays that describe each of its values, by their kind: see `PLANES`."""
@@ -84,6 +92,12 @@ def damaged(name: object, cause: object) -> InputError:
     """The error for a file that cannot be decoded."""
     cause = str(cause).strip().rstrip(".")
     return InputError(f"{name} is cut short or damaged: {cause}. Copy or export it again.")
+
+
+def stopped_early(name: object, held: int, claimed: int | None = None) -> Caution:
+    """The note for a file of which only the first frames are whole."""
+    of = f" of the {claimed:,} that it declares" if claimed else ""
+    return Caution(f"{name} stops early or is cut short. Read its {held:,} whole frames{of}.")
 
 
 @contextlib.contextmanager
@@ -126,6 +140,39 @@ def by_planes(outer: Shape, plane: Callable[[int], np.ndarray]) -> Callable[[Ind
         return stacked(planes).reshape(*map(len, ranges), *planes[0].shape)
 
     return read
+
+
+def by_entries(
+    sizes: Mapping[str, int], inner: int, plane: Callable[[dict[str, int]], np.ndarray]
+) -> Callable[[Index], np.ndarray]:
+    """`by_planes` for named axes, all but the last `inner` of which say which plane to read."""
+    names, outer = list(sizes)[:-inner], tuple(sizes.values())[:-inner]
+    lock = threading.Lock()
+
+    def numbered(number: int) -> np.ndarray:
+        with lock:
+            return plane(dict(zip(names, map(int, np.unravel_index(number, outer)), strict=True)))
+
+    return by_planes(outer, numbered)
+
+
+def joined_in_time(parts: Sequence[Stored], inner: int) -> Stored:
+    """Arrays one after another. Each is a frame of `inner` axes, or a stack of such."""
+    shape = parts[0].shape[-inner:]
+    ends = np.cumsum([math.prod(part.shape[:-inner]) for part in parts])
+
+    def frame(number: int) -> np.ndarray:
+        part = parts[which := int(np.searchsorted(ends, number, "right"))]
+        at = number - int(ends[which]) + math.prod(part.shape[:-inner])
+        lead = (slice(i, i + 1) for i in np.unravel_index(at, part.shape[:-inner]))
+        assert part.read is not None
+        return part.read((*lead, *whole(shape))).reshape(shape)
+
+    labels, count = (parts[0].labels or "YX")[-inner:], int(ends[-1])
+    dtype, read = np.result_type(*(part.dtype for part in parts)), by_planes((count,), frame)
+    return Stored(
+        parts[0].name, (count, *shape), dtype, read, labels=f"T{labels}", units=parts[0].units
+    )
 
 
 def stacked(arrays: list[np.ndarray]) -> np.ndarray:

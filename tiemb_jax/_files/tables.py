@@ -2,26 +2,25 @@
 
 import numpy as np
 
-from tiemb_jax._errors import InputError
+from tiemb_jax._errors import InputError, log
+from tiemb_jax._files.columns import NAMES, axis_in, position_columns
 from tiemb_jax._files.delimited import Block, Table, plain_name
-from tiemb_jax._files.text import PathLike
+from tiemb_jax._files.graphs import other_format
+from tiemb_jax._files.text import PathLike, existing
 from tiemb_jax._files.tracks import INDEX_COLUMNS, Tracks
 
-# In order of preference.
-_NAMES = {
-    "track": ("track", "track_id", "trackid", "particle", "trajectory", "track_number", "target"),
-    "frame": ("frame", "frame_id", "frame_number", "frame_index"),
-    **{axis: (axis, f"position_{axis}", f"pos_{axis}", f"{axis}_position") for axis in "xyz"},
-}
 _LABELS = ("", "id", "sensor", "sensor_id", "node", "name", "label", "index", "number", "no", "#")
 
 
 def load_tracks(path: PathLike) -> Tracks:
     """A CSV table with the columns track, frame, x and usually y. Other numeric ones are kept.
 
-    trackpy's and TrackMate's names are understood. Tracks named by words are numbered from 0 in
-    order of appearance, and rows that belong to no track are left out.
+    Other trackers' names are understood. Tracks named by words are numbered from 0 in order of
+    appearance, and rows that belong to no track are left out. It also reads the XML of TrackMate
+    and of the ISBI challenge, and GEFF.
     """
+    if (found := other_format(existing(path))) is not None:
+        return found
     table = Table(path)
     columns = _track_columns(table)
     track = columns["track"]
@@ -41,7 +40,19 @@ def load_tracks(path: PathLike) -> Tracks:
     labels = values[~np.isnan(values[:, track]), track]
     if worded[track] or _fractional(labels).any():
         values[:, track] = _numbered(table, track)
-    tracked = ~np.isnan(values[:, track])
+    tracked = ~np.isnan(values[:, track]) & (values[:, track] != -1)
+    if unlinked := int(np.sum(values[:, track] == -1)):
+        log.info(
+            f"Left out {unlinked:,} rows of {table.path} whose track is -1, as unlinked spots."
+        )
+    for line, word in table.totals.items():
+        log.info(f"Left out line {line} of {table.path}, which is a {word}.")
+    if (
+        "z" in columns
+        and plain_name(table.names[columns["z"]]) != "z"
+        and not values[:, columns["z"]].any()
+    ):
+        del columns["z"]  # TrackMate gives flat tracks a z of 0.
     if len(values) and not tracked.any():
         raise InputError(f"No row of {table.path} names its track. Link the positions first.")
     tracks = Tracks(
@@ -56,14 +67,18 @@ def _track_columns(table: Table) -> dict[str, int]:
 
     def matches(cells: list[str]) -> int:
         plain = set(map(plain_name, cells))
-        return sum(not plain.isdisjoint(names) for names in _NAMES.values())
+        axes = {own[0] for own in map(axis_in, cells) if own}
+        return len(axes) + sum(not plain.isdisjoint(names) for names in NAMES.values())
 
     if not table.headers:
         raise InputError(f"{table.path} has no header. Its first line should be track,frame,x,y.")
     table.use_header(max(table.headers, key=matches))
     if table.names[0] == "frame" and "frame" in table.names[1:]:
         table.names[0] = ""  # trackpy indexes its tables by frame, and pandas writes the index.
-    found = {name: table.column(names) for name, names in _NAMES.items()}
+    axes, unit = position_columns(table)
+    found = {name: table.column(names) for name, names in NAMES.items()} | {"x": None} | axes
+    if unit:
+        log.warning(f"The positions in {table.path} are in {unit}, and not in pixels.")
     if found["track"] is None:
         found["track"] = _repeating_id(table)
     for name in ("track", "frame", "x"):
@@ -73,9 +88,11 @@ def _track_columns(table: Table) -> dict[str, int]:
                 "A table of tracks needs track, frame, x and y."
             )
     renamed = {column: name for name, column in found.items() if column is not None}
-    columns: dict[str, int] = {}
+    twins, columns = [plain_name(table.names[i]) for i in renamed], dict[str, int]()
     for i, name in enumerate(map(plain_name, table.names)):
-        if i in renamed or (name and name not in _NAMES and not name.startswith("unnamed:")):
+        if i in renamed or (
+            name and name not in (*NAMES, *"xyz", *twins) and not name.startswith("unnamed:")
+        ):
             columns.setdefault(renamed.get(i, name), i)
     return columns
 
@@ -107,7 +124,7 @@ def _numbered(table: Table, column: int) -> list[float]:
     numbers: dict[str, int] = {}
     return [
         np.nan
-        if row[column].lower() in ("", "none", "nan", "n/a", "na")
+        if row[column].lower() in ("", "none", "nan", "n/a", "na", "-1", "-")
         else numbers.setdefault(row[column], len(numbers))
         for block in table.blocks()
         for row in block.cells
@@ -132,9 +149,9 @@ def load_positions(path: PathLike) -> np.ndarray:
     blocks = list(table.blocks())
     if not blocks:
         raise InputError(f"{table.path} lists no sensors. Give one row of x, y for each.")
-    named = [table.column(_NAMES[axis]) for axis in "xyz"]
-    columns = [column for column in named if column is not None]
-    if named[0] is None or named[1] is None:
+    named = position_columns(table)[0]
+    columns = list(named.values())
+    if not {"x", "y"} <= named.keys():
         columns = list(range(table.width))
         if table.names:
             columns = [i for i in columns if plain_name(table.names[i]) not in _LABELS]

@@ -1,15 +1,29 @@
 """The time of each frame, from the user or from a file's metadata."""
 
+import dataclasses
 import os
 from typing import Any
 
 import numpy as np
 
-from tiemb_jax._errors import InputError
-from tiemb_jax._files.delimited import Table
-from tiemb_jax._files.stored import Stored
+from tiemb_jax._errors import Caution, InputError
+from tiemb_jax._files.delimited import Table, moment_of
+from tiemb_jax._files.stored import Index, Stored
+from tiemb_jax._files.units import seconds
 
-TIME_NAMES = ("time", "times", "t", "timestamp", "timestamps", "time_stamp", "seconds", "datetime")
+TIME_NAMES = (
+    "time",
+    "times",
+    "t",
+    "timestamp",
+    "timestamps",
+    "time_stamp",
+    "seconds",
+    "datetime",
+    "date",
+    "dates",
+    "frame_times",
+)
 _JITTER = 0.01
 
 
@@ -38,8 +52,13 @@ def given_times(times: Any, name: str, frames: int | None) -> np.ndarray:
 
 def stored_times(stored: Stored, frames: int | None) -> tuple[np.ndarray | None, list[str]]:
     """The file's own times if they are uneven. Even ones would only make formats differ."""
-    if stored.times is None or len(stored.times) != frames or frames < 3:
+    if stored.times is None or (frames or 0) < 3:
         return None, []
+    if len(stored.times) != frames:
+        return None, [
+            f"Did not use the {len(stored.times):,} time stamps of {stored.name}, which has "
+            f"{frames:,} frames. Give --times if the frames are unevenly spaced."
+        ]
     stamps = np.asarray(stored.times, np.float64)
     steps = np.diff(stamps)
     if not (np.isfinite(stamps).all() and (steps > 0).all()):
@@ -53,6 +72,42 @@ def stored_times(stored: Stored, frames: int | None) -> tuple[np.ndarray | None,
         f"Used the time stamps of {stored.name}, whose steps range from {steps.min():.4g} to "
         f"{steps.max():.4g}. Give --times to replace them."
     ]
+
+
+def seconds_of(stored: Stored, frames: int | None, uneven: np.ndarray | None) -> np.ndarray | None:
+    """The file's own times from its first frame on, if they are sound and their unit is known."""
+    times = stored.times if uneven is None else uneven
+    if times is None or stored.tick is None or len(times) != frames or frames < 2:
+        return None
+    times = np.asarray(times, np.float64)
+    return (times - times[0]) * stored.tick if (np.diff(times) > 0).all() else None
+
+
+def oldest_first(stored: Stored, letters: str) -> Stored:
+    """The array turned round in time, if its stamps fall throughout."""
+    read, axis, times = stored.read, letters.find("T"), stored.times
+    if times is None or read is None or axis < 0 or stored.planes:
+        return stored
+    if len(times) != stored.shape[axis] or len(times) < 2 or not (times[1:] < times[:-1]).all():
+        return stored
+
+    def turned(index: Index) -> np.ndarray:
+        own = slice(len(times) - index[axis].stop, len(times) - index[axis].start)
+        return np.flip(read((*index[:axis], own, *index[axis + 1 :])), axis)
+
+    note = Caution(f"{stored.name} has its newest frame first, so it was read backwards.")
+    return dataclasses.replace(stored, read=turned, times=times[::-1], notes=(*stored.notes, note))
+
+
+def as_times(values: np.ndarray, unit: Any = None) -> tuple[np.ndarray, float | None]:
+    """Numbers, dates or text as numbers, and the seconds in one of them if that is known."""
+    values = np.ravel(values)
+    if values.dtype.kind in "mM":
+        return _seconds(values), 1.0
+    if values.dtype.kind in "OSU":
+        words = (own.decode(errors="replace") if isinstance(own, bytes) else own for own in values)
+        return np.array([moment_of(str(word)) for word in words], float), 1.0
+    return np.ma.filled(np.ma.asarray(values, float), np.nan), seconds(1, unit)
 
 
 def epoch_of(times: Any) -> float:

@@ -76,6 +76,7 @@ class Conversion:
             red, green, blue = (self._real(block[at : at + step, ..., i]) for i in range(3))
             with np.errstate(invalid="ignore"):
                 mixed = green + 0.299 * (red - green) + 0.114 * (blue - green)
+            mixed[np.maximum(np.maximum(red, green), blue) >= self.saturation] = np.nan
             if block.dtype.kind == "f":
                 mixed[np.isinf(red) | np.isinf(green) | np.isinf(blue)] = np.inf
             grey[at : at + step] = mixed

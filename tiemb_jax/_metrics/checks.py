@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from tiemb_jax._errors import InputError
+from tiemb_jax._files.stored import MOST_FRAMES
 from tiemb_jax._metrics.rows import Rows
 
 
@@ -75,6 +76,15 @@ def check_frames(frames: int, needed: int) -> None:
     if not isinstance(frames, int | np.integer) or frames < needed:
         raise InputError(
             f"The number of frames must be an integer of at least {needed}, not {frames}."
+        )
+
+
+def check_frame_limit(frames: int) -> None:
+    """Refuse frame numbers that are probably times."""
+    if frames > MOST_FRAMES:
+        raise InputError(
+            f"The column 'frame' reaches {frames - 1:,}, over the limit of {MOST_FRAMES:,}. "
+            "Frames count from 0, so number them if these are times."
         )
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._metrics.challenge import Tally, tally
-from tiemb_jax._metrics.checks import check_settings
+from tiemb_jax._metrics.checks import check_frame_limit, check_settings
 from tiemb_jax._metrics.online import online_tgospa
 from tiemb_jax._metrics.rows import Costs, Rows
 from tiemb_jax._metrics.tgospa import tgospa
@@ -95,6 +95,7 @@ def score(
     if steps is None:
         last = [truth["frame"], tracks["at" if online else "frame"]]
         steps = int(np.concatenate(last).max(initial=0)) + 1 if weights is None else weights.size
+        check_frame_limit(steps)
     metric: dict[str, Any] = {"cutoff": cutoff, "order": order, "switch_penalty": switch_penalty}
     costs = []
     for own_truth, own in _runs(_lit(truth, with_dark), _lit(tracks, with_dark), runs):

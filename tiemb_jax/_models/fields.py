@@ -47,7 +47,7 @@ def number(bounds: Bounds, default: Any = dataclasses.MISSING, *, ranks: Any = (
 
 
 def static(default: Any = dataclasses.MISSING, **rules: Any) -> Any:
-    """A field that shapes the compiled code. `rules` may give `choices`, or a whole `least`.
+    """A field that shapes the compiled code. `rules` may give `choices`, or `least` and `most`.
 
     With `listed`, it is a tuple of such values, one for each axis.
     """
@@ -85,6 +85,8 @@ def check_fields(section: str, part: Any) -> None:
         elif "least" in rules and not _is_whole(value, rules["least"]):
             least = rules["least"]
             raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}.")
+        elif "most" in rules and value > rules["most"]:
+            raise InputError(f"{name} is {value:,}, over the limit of {rules['most']:,}. Lower it.")
         elif "bounds" in rules:
             check_number(name, value, rules["bounds"], rules["ranks"])
 

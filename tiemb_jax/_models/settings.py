@@ -39,7 +39,7 @@ class Filter:
     despike: Numbers | None = number(NOT_NEGATIVE, None)
     neighbours: int = static(4, least=1)
     window: int | None = static(None, least=3)
-    capacity: int | None = static(None, least=1)
+    capacity: int | None = static(None, least=1, most=1 << 20)
     particles: int = static(1000, least=2)
     seed: int = static(0, least=0)
     false_share: Numbers | None = number(Bounds("above 0 and at most 1", 0, 1, open_low=True), None)

@@ -9,6 +9,8 @@ from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._metrics.checks import check_one_row_per_frame
 from tiemb_jax._metrics.score import rows_of
 from tiemb_jax._models.model import Model
+from tiemb_jax._models.motion import Brownian
+from tiemb_jax._models.per_frame import with_values
 from tiemb_jax._models.validate import checked
 from tiemb_jax._summary.diffusion import diffusion_of, noise_of
 from tiemb_jax._summary.walks import Walks, track_of, unwrapped, walks_of
@@ -16,6 +18,7 @@ from tiemb_jax._summary.walks import Walks, track_of, unwrapped, walks_of
 Columns = dict[str, np.ndarray]
 
 _MOST_LAG = 100
+_UNITS = {"speed": "um_s", "displacement": "um", "diffusion": "um2_s", "diffusion_error": "um2_s"}
 
 
 def summarise(
@@ -24,9 +27,22 @@ def summarise(
     """Columns with a row for each track: its frames, `brightness`, `speed` and `diffusion`.
 
     Give the `model` that the tracks were made with, and the `times` of the frames if they are
-    uneven. Time is in the units of `motion.period`, which is the median interval.
+    uneven. Time is in the units of `motion.period`, which is the median interval. A table with
+    `x_um` and `time_s` also gets `speed_um_s`, `displacement_um` and `diffusion_um2_s`.
     """
     states, time, model = _timed(tracks, model, times)
+    summary = _summary(states, time, model)
+    if (physical := _in_micrometres(states, model)) is not None:
+        own = _summary(*physical)
+        summary |= {
+            f"{name}_{unit}": own[name]
+            for name, unit in _UNITS.items()
+            if "time_s" in states.columns or unit == "um"
+        }
+    return summary
+
+
+def _summary(states: Tracks, time: np.ndarray, model: Model | None) -> Columns:
     edges, track, columns = edges_of(states), track_of(states), states.to_dict()
     first, last, count = edges[:-1], edges[1:] - 1, len(edges) - 1
     lit = columns.get("dark", np.zeros(len(states))) < 0.5
@@ -59,7 +75,16 @@ def mean_squared_displacement(
     The arguments are as for `summarise`. The errors of the positions are taken out, and so is any
     drift that the tracks share.
     """
-    walks = walks_of(*_timed(tracks, model, times))
+    states, time, model = _timed(tracks, model, times)
+    columns = _displacements(walks_of(states, time, model))
+    if (physical := _in_micrometres(states, model)) is not None:
+        own = _displacements(walks_of(*physical))
+        columns |= {"time_s": own["time"]} if "time_s" in states.columns else {}
+        columns |= {"msd_um2": own["msd"], "msd_error_um2": own["msd_error"]}
+    return columns
+
+
+def _displacements(walks: Walks) -> Columns:
     rows = []
     if walks.linked.any():
         noise = noise_of(walks)
@@ -86,6 +111,27 @@ def _displacement(
     offsets = np.bincount(own, weights * (squares - noise - mean))
     error = np.sqrt(offsets @ offsets * (1 + 1 / own.max())) if own.any() else np.nan
     return weights @ (walks.time[later] - walks.time[earlier]), mean, error, len(own)
+
+
+def _in_micrometres(
+    states: Tracks, model: Model | None
+) -> tuple[Tracks, np.ndarray, Model | None] | None:
+    """What `_timed` gives, in micrometres and seconds, if the table has those for every axis."""
+    columns, axes = states.to_dict(), axes_of(states)
+    if not all(f"{axis}_um" in columns and len(np.unique(columns[axis])) > 1 for axis in axes):
+        return None
+    scales = np.array(
+        [np.ptp(columns[f"{axis}_um"]) / np.ptp(columns[axis]) for axis in axes], float
+    )
+    for axis, scale in zip(axes, scales, strict=True):
+        names = (prefix + axis for prefix in ("", "sigma_", "measured_", "measured_sigma_"))
+        columns |= {name: scale * columns[name] for name in names if name in columns}
+    time = columns.get("time_s", states["frame"]).astype(float)
+    if model is not None and type(model.motion) is Brownian and np.ptp(states["frame"]):
+        period = np.ptp(time) / np.ptp(states["frame"])
+        intensity = model.motion.intensity * scales**2 * model.motion.period / period
+        model = with_values(model, {"motion.intensity": intensity})
+    return None if model and any(model.geometry.periodic) else (Tracks(columns), time, model)
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:

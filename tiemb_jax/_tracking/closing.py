@@ -1,19 +1,18 @@
 """The end of a job: leaving out the ghosts, and telling the user what to make of the rest."""
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
 from tiemb_jax._errors import log
 from tiemb_jax._files.tracks import Parts, Tracks, in_order, joined
-from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model
-from tiemb_jax._scene.coordinates import cells_of
 from tiemb_jax._tracking.ghosts import TAIL, Verdict, judged
 from tiemb_jax._tracking.job import Tracking
 from tiemb_jax._tracking.settling import settled_tables
 from tiemb_jax._tracking.timeline import Timeline
+from tiemb_jax._tracking.whole import adds_columns, in_whole
 
 _MOST_NAMED = 12
 # The model fits if no more than this share of the residual is in its tail.
@@ -36,27 +35,14 @@ def closed(job: Tracking, tables: dict[str, Parts]) -> dict[str, Parts]:
         tables = {
             name: own if name == "online" else verdict.over(own) for name, own in tables.items()
         }
-    if (
-        timeline.source.sky is not None
-        and type(job.model.geometry) is Grid
-        and not timeline.plan.footprint.shared
-    ):
-        placed = functools.partial(_on_sky, timeline)
-        tables = {
-            n: own if n == "ends" else functools.partial(placed, own) for n, own in tables.items()
-        }
+    if adds_columns(timeline.given, timeline.source) and not timeline.plan.footprint.shared:
+        placed = functools.partial(in_whole, timeline.given, timeline.source)
+        tables = {name: functools.partial(_each, placed, own) for name, own in tables.items()}
     return tables
 
 
-def _on_sky(timeline: Timeline, parts: Parts) -> Iterator[Tracks]:
-    """A table with the place on the sky and the date of each row."""
-    grid, sky = timeline.model.geometry, timeline.source.sky
-    assert isinstance(grid, Grid) and sky is not None
-    for table in parts():
-        errors = np.stack([table["sigma_y"], table["sigma_x"]], axis=1) / np.abs(grid.spacing[::-1])
-        yield Tracks(
-            table.to_dict() | sky.columns(table, cells_of(grid, table).astype(float), errors)
-        )
+def _each(change: Callable[[Tracks], Tracks], parts: Parts) -> Iterator[Tracks]:
+    return map(change, parts())
 
 
 def _verdict(job: Tracking, parts: Parts | None, frames: int) -> Verdict | None:

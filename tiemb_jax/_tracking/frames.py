@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tiemb_jax._errors import log
+from tiemb_jax._errors import Caution, log
 from tiemb_jax._files.open import open_recording
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._models.model import Model
@@ -31,7 +31,7 @@ def recording_for(
         options |= {"rank": model.geometry.rank if ranked else None}
     recording = open_recording(source, **options)
     for note in recording.notes:
-        log.info(note)
+        (log.warning if isinstance(note, Caution) else log.info)(note)
     return dataclasses.replace(recording, notes=())
 
 

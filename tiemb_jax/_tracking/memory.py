@@ -28,7 +28,7 @@ def check_memory(recording: Recording, model: Model | None) -> None:
         raise InputError(
             f"Frames of {shape} need about {needed / 2**30:.3g} GiB, and this machine has "
             f"{memory / 2**30:.3g}, so its limit is {memory // per_cell:,.0f} cells in a frame. "
-            f"Crop or bin {recording.name}, or {remedy}."
+            f"Give --region or --bin, or {remedy}."
         )
 
 

@@ -29,6 +29,7 @@ from tiemb_jax._tracking.planning import make_plan, on_frames, with_bank
 from tiemb_jax._tracking.rounding import padded_shape
 from tiemb_jax._tracking.sketch import sketched
 from tiemb_jax._tracking.spool import Spool
+from tiemb_jax._tracking.whole import check_whole, on_part
 
 # Frames less than this many periods apart are of the same moment.
 _SAME_MOMENT = 1e-6
@@ -42,6 +43,7 @@ class Timeline:
     """The frames of one sensor."""
 
     def __init__(self, model: Model, recording: Recording, *, shared: bool = False) -> None:
+        self.given, model = model, on_part(model, recording.part)
         check_frame_count(model, recording.frames or 0, recording.name)
         check_memory(recording, model)
         model = on_frames(model, recording.frame_shape)
@@ -55,7 +57,7 @@ class Timeline:
             model = dataclasses.replace(model, background=background, filter=settings)
         self.gaps = None if shared else gaps_of(model, recording)
         self.whole = model
-        """As it was given. Where tracks are settled, the filter has only a sketch of it."""
+        """With all its detail. Where tracks are settled, the filter has only a sketch of it."""
         if model.filter.settle:
             self.model, self.plan = sketched(model, recording.frame_shape, self.gaps)
         if not model.filter.settle or self.refined:
@@ -149,6 +151,8 @@ class SharedTimeline(Timeline):
 
     def __init__(self, models: Sequence[Model], recordings: Sequence[Recording]) -> None:
         check_together(models)
+        for recording in recordings:
+            check_whole(recording, "Each of several sensors")
         times = _times_of(recordings)
         self.sensors = [
             Timeline(m, r, shared=True) for m, r in zip(models, recordings, strict=True)

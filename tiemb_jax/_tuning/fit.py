@@ -21,6 +21,7 @@ from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._models.table import TabulatedSpot
 from tiemb_jax._tracking.frames import recording_for
 from tiemb_jax._tracking.guards import check_count, precision_of
+from tiemb_jax._tracking.whole import check_whole
 from tiemb_jax._tuning.descent import default_optimiser, descend, scored_frames
 from tiemb_jax._tuning.determination import undetermined
 from tiemb_jax._tuning.losses import Losses
@@ -78,6 +79,8 @@ def fit(
     _check_settings(steps, truncation, clip)
     parameters = choose(start, free)
     recordings = [recording_for(start, source, axes=axes) for source in _sources(frames)]
+    for recording in recordings:
+        check_whole(recording, "`fit`")
     with precision_of(start):
         sample = draw_sample(start, recordings, _truths(truth, len(recordings)))
         _describe(sample, parameters)

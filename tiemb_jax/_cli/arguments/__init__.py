@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from tiemb_jax import __version__
 
-COMMANDS = ("demo", "track", "report", "export", "fit", "simulate", "score", "montecarlo")
+COMMANDS = ("demo", "info", "track", "report", "export", "fit", "simulate", "score", "montecarlo")
 
 
 class _Parser(argparse.ArgumentParser):

@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="another sensor of the same targets, as INPUT MODEL.toml [TIMES]; may be repeated",
     )
-    add_reading(parser)
+    add_reading(parser, parts=True)
     add = parser.add_argument_group("several inputs").add_argument
     add("--shared-model", action="store_true", help="estimate one model, and track all with it")
     add("--jobs", type=int, metavar="N", help="how many to track at once (one for each core)")

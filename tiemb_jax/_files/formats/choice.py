@@ -1,12 +1,23 @@
 """Finding the frames among the arrays of a file."""
 
+import collections
+import dataclasses
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from tiemb_jax._errors import InputError
-from tiemb_jax._files.stored import Request, Shape, sized
-from tiemb_jax._files.times import TIME_NAMES
+from tiemb_jax._files.formats.names import by_value
+from tiemb_jax._files.stored import (
+    MOST_FRAMES,
+    Request,
+    Shape,
+    Stored,
+    joined_in_time,
+    sized,
+    whole,
+)
+from tiemb_jax._files.times import TIME_NAMES, as_times
 
 PLANES = {
     "variance": "var|variances?",
@@ -20,6 +31,54 @@ _COMPANION = re.compile(
     re.IGNORECASE,
 )
 _MOST_LISTED = 20
+
+
+def chosen(
+    name: object,
+    shapes: Mapping[str, Shape],
+    request: Request,
+    one: Callable[[str], Stored],
+    stamps: Mapping[str, Shape] | None = None,
+) -> Stored:
+    """The frames among the numeric arrays that `one` opens, with what lies beside them.
+
+    `stamps` are the arrays of dates or text, which may be times too.
+    """
+    if keys := [] if request.array else _pieces(shapes):
+        stored, key = joined_in_time([one(key) for key in keys], 2), keys[0]
+        notes: tuple[str, ...] = (
+            f"Joined the {len(keys):,} arrays '{key}' to '{keys[-1]}' of {name} in time. "
+            "Give --array for one alone.",
+        )
+    else:
+        key, notes = choose_array(name, shapes, request)
+        stored = dataclasses.replace(one(key), planes=planes_beside(key, shapes))
+    vectors = {**shapes, **(stamps or {})}
+    if stored.times is None and (other := _times_beside(key, vectors)) is not None:
+        own = one(other)
+        assert own.read is not None
+        times, tick = as_times(own.read(whole(own.shape)))
+        # A recording that stopped early may have been given all of its times.
+        times = times[: stored.shape[0]] if stored.shape != shapes[key] and not keys else times
+        stored = dataclasses.replace(stored, times=times, tick=tick or own.tick)
+    count = None if stored.times is None or stored.time_axis is not None else len(stored.times)
+    if count is not None and stored.shape.count(count) == 1:
+        stored = dataclasses.replace(stored, time_axis=stored.shape.index(count))
+    return dataclasses.replace(stored, notes=(*notes, *stored.notes))
+
+
+def _pieces(shapes: Mapping[str, Shape]) -> list[str]:
+    """The arrays of a recording that was written in pieces: numbered frames, or NeXus's stacks."""
+    families = collections.defaultdict(list)
+    for key, shape in shapes.items():
+        single = len(shape) == _rank(shape) == 2 and min(shape) > 4
+        stack = len(shape) == 3 and re.search(r"data_\d{6}$", key)
+        if (single or stack) and not _COMPANION.fullmatch(re.sub(r"_?\d+$", "", key)):
+            families[re.sub(r"\d+", "", key), shape[-2:]].append(key)
+    keys = max(families.values(), key=len, default=[])
+    others = any(_rank(shapes[key]) > 2 for key in shapes.keys() - keys)
+    enough = len(keys) > (1 if keys and len(shapes[keys[0]]) == 3 else 2)
+    return by_value(keys) if enough and not others else []
 
 
 def choose_array(
@@ -63,14 +122,15 @@ def listed(shapes: Mapping[str, Shape]) -> str:
     return ", ".join(f"{key} ({sized(shapes[key])})" for key in keys[:_MOST_LISTED]) + more
 
 
-def times_beside(key: str, shapes: Mapping[str, Shape]) -> str | None:
-    """The name of a vector of times in the same group as the frames."""
+def _times_beside(key: str, shapes: Mapping[str, Shape]) -> str | None:
+    """The name of a vector of times in the group of the frames, or else in one above it."""
+    found = []
     for other, shape in shapes.items():
         group, _, last = other.rpartition("/")
-        beside = group == key.rpartition("/")[0] and last.lower() in TIME_NAMES
-        if beside and _rank(shape) == 1 and max(shape) in shapes[key] and max(shape) <= 10**8:
-            return other
-    return None
+        beside = key.startswith(f"{group}/" if group else "") and last.lower() in TIME_NAMES
+        if beside and _rank(shape) == 1 and max(shape) <= MOST_FRAMES:
+            found.append((max(shape) in shapes[key], len(group), other))
+    return max(found, key=lambda own: own[:2])[2] if found else None
 
 
 def planes_beside(key: str, shapes: Mapping[str, Shape]) -> dict[str, str]:

@@ -15,17 +15,36 @@ _SUFFIXES = {
     "fits": ".fits .fit .fts .fz",
     "image": ".png .bmp .jpg .jpeg .pgm .ppm .gif",
     "video": ".mp4 .m4v .mov .avi .mkv .webm .mpg .mpeg .wmv .ogv",
+    "nikon": ".nd2",
+    "zeiss": ".czi",
+    "leica": ".lif",
+    "spe": ".spe",
     "rows": ".csv .tsv .txt .dat",
 }
 _SIGNATURES = {
     "npy": (b"\x93NUMPY",),
     "matlab": (b"MATLAB ",),
     "hdf5": (b"\x89HDF",),
+    "netcdf": (b"CDF\x01", b"CDF\x02"),
+    "nikon": (b"\xda\xce\xbe\x0a",),
+    "zeiss": (b"ZISRAWFILE",),
     "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
     "fits": (b"SIMPLE  =",),
     "image": (b"\x89PNG", b"\xff\xd8\xff"),
 }
-_WITH_ARRAYS = ("npy", "matlab", "hdf5", "tiff", "fits")
+_WITH_ARRAYS = (
+    "npy",
+    "matlab",
+    "hdf5",
+    "tiff",
+    "fits",
+    "netcdf",
+    "nikon",
+    "zeiss",
+    "leica",
+    "zarr",
+)
+_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 
 def format_by_name(path: Path) -> str | None:
@@ -41,6 +60,8 @@ def open_path(path: PathLike, request: Request) -> Stored:
     path = existing(path)
     with decoding(path):
         name = "folder" if path.is_dir() else _format(path)
+        if name == "folder" and any((path / mark).is_file() for mark in _ZARR_MARKS):
+            name = "zarr"
         if request.array is not None and name not in (*_WITH_ARRAYS, "folder"):
             raise InputError(f"{path} holds only one array. Leave out --array.")
         # Imported on demand, since some readers bring slow or optional libraries.
@@ -55,11 +76,13 @@ def _format(path: Path) -> str:
         start = file.read(16)
     if not start:
         raise InputError(f"{path} is empty. Copy or export it again.")
+    if start.startswith(b"CDF\x05"):
+        raise InputError(f"{path} is netCDF's CDF-5, which is not read. Use nccopy -k nc4 on it.")
     signed = (name for name, signatures in _SIGNATURES.items() if start.startswith(signatures))
     name = next(signed, None) or format_by_name(path)
     if name is None:
         raise InputError(
             f"{path} is not in a known format. Save the frames as TIFF, .npy, .npz, .mat, HDF5, "
-            "FITS, video or CSV, or as a folder of images."
+            "FITS, ND2, CZI, LIF, SPE, Zarr, video or CSV, or as a folder of images."
         )
     return name

@@ -1,61 +1,87 @@
 """FITS images and cubes."""
 
+import collections
 import contextlib
+import dataclasses
 import gzip
+import os
 import warnings
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from tiemb_jax._files.formats.choice import choose_array, listed, planes_beside
-from tiemb_jax._files.formats.raw import RawArray, unpacked
+from tiemb_jax._errors import Caution, InputError
+from tiemb_jax._files.formats.choice import chosen, listed, planes_beside
+from tiemb_jax._files.formats.raw import RawArray, unpacked, whole_frames
 from tiemb_jax._files.sky import Sky
-from tiemb_jax._files.stored import Index, Request, Stored, damaged, decoding, library
+from tiemb_jax._files.stored import Index, Request, Stored, decoding, library
+from tiemb_jax._files.units import Units, seconds
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _UNCERTAINTIES = {"VarianceUncertainty": "variance", "InverseVariance": "weight"}
 # Rubin's masks name their bits. These mark faults, and others mark the very sources that we seek.
 _FAULTS = ("MP_BAD", "MP_SAT", "MP_CR", "MP_NO_DATA", "MP_INTRP")
+_CLOCKS = ("TIME", "UTC", "TAI", "TT")
 _DAYS = ("MJD-OBS", "MJD", "MJD-AVG", "JD")
 
 
 def open_stored(path: Path, request: Request) -> Stored:
     """One image HDU, named by its number or its EXTNAME."""
+    file = _plain(path)
     with contextlib.ExitStack() as stack:
-        file = stack.enter_context(_plain(path))
-        with _quietly(path):
-            hdus = _hdus(path, file)
+        stack.enter_context(file)
+        with warnings.catch_warnings(action="ignore"):  # They concern the style of headers.
+            hdus = stack.enter_context(_hdus(path, file))
             images = _images(hdus)
         numbered = [key for key, hdu in images.items() if str(hdus.index(hdu)) == request.array]
-        shapes = {key: hdu.shape for key, hdu in images.items()}
-        key, notes = (numbered[0], ()) if numbered else choose_array(path, shapes, request)
-        hdu = images[key]
-        dtype = np.dtype(_TYPES[hdu.header["BITPIX"]])
-        read: Callable[[Index], np.ndarray]
-        if hasattr(hdu, "compression_type"):
-            read = hdu.section.__getitem__
+        request = dataclasses.replace(request, array=numbered[0]) if numbered else request
+        opened: list[str] = []
+
+        def one(key: str) -> Stored:
+            opened.append(key)
+            return _image(path, file, images[key])
+
+        stored = chosen(path, {key: hdu.shape for key, hdu in images.items()}, request, one)
+        headers = [images[key].header for key in opened]
+        if len(stored.shape) > len(images[opened[0]].shape):
+            dates = np.array([_seconds(header) for header in headers], float)
+            times = None if np.isnan(dates).all() else dates
+            stored = dataclasses.replace(stored, times=times, tick=1.0, sky=Sky.of(headers))
         else:
-            read = RawArray(path, file, hdu.fileinfo()["datLoc"], hdu.shape, dtype)
-        dtype, physical = _scaling(hdu.header, dtype)
-
-        def read_scaled(index: Index) -> np.ndarray:
-            return physical(read(index))
-
+            stored = dataclasses.replace(stored, planes=_planes(opened[0], images))
         # The list of HDUs closes the file when it goes, so it has to live as long.
-        stack.callback(hdus.close)
-        weakref.finalize(read_scaled, stack.pop_all().close)
+        weakref.finalize(stored.read, stack.pop_all().close)
+    return stored
+
+
+def _image(path: Path, file: IO[bytes], hdu: Any) -> Stored:
+    dtype, shape = np.dtype(_TYPES[hdu.header["BITPIX"]]), hdu.shape
+    notes: tuple[str, ...] = ()
+    read: Callable[[Index], np.ndarray]
+    offset = hdu.fileinfo()["datLoc"]
+    if hasattr(hdu, "compression_type"):
+        read = hdu.section.__getitem__
+    else:
+        shape, notes = whole_frames(path, shape, dtype, os.fstat(file.fileno()).st_size - offset)
+        read = RawArray(path, file, offset, shape, dtype)
+    dtype, physical = _scaling(path, hdu.header, dtype)
+    kinds = [str(hdu.header.get(f"CTYPE{n}", "")).upper() for n in range(len(shape), 0, -1)]
+    axis = next((i for i, kind in enumerate(kinds) if kind in _CLOCKS), None)
+    own = 0 if axis is None else len(shape) - axis
+    step = seconds(hdu.header.get(f"CDELT{own}"), hdu.header.get(f"CUNIT{own}", "s"))
     return Stored(
         str(path),
-        hdu.shape,
+        shape,
         dtype,
-        read_scaled,
+        lambda index: physical(read(index)),
+        time_axis=axis,
+        units=Units.of(interval=step),
         notes=notes,
-        planes=_planes(key, images),
-        sky=Sky.of([hdu.header]) if len(hdu.shape) == 3 else None,
+        sky=Sky.of([hdu.header]) if len(shape) == 3 else None,
     )
 
 
@@ -74,7 +100,8 @@ def survey(
     notes: list[str] = []
     times, headers = list[float | None](), list[Any]()
     for path in paths:
-        with decoding(path), _plain(path) as file, _quietly(path), _hdus(path, file) as hdus:
+        quiet = warnings.catch_warnings(action="ignore")
+        with decoding(path), _plain(path) as file, quiet, _hdus(path, file) as hdus:
             images = _images(hdus)
             if array is None and len(images) > 1:
                 # The science image comes first by convention, before its variance and mask.
@@ -92,8 +119,9 @@ def survey(
             header.extend(hdus[0].header, unique=True)
         if headers or (len(times) == 1 and Sky.of([header])):
             headers.append(header)
-        if times[-1] is None and not headers:
-            break
+    if 0 < times.count(None) < len(times):
+        lacking = paths[times.index(None)].name
+        notes.append(Caution(f"{lacking} has no date, so no file's was used. Give --times."))
     return (
         array,
         None if None in times else np.array(times),
@@ -110,16 +138,6 @@ def _plain(path: Path) -> IO[bytes]:
     return path.open("rb")
 
 
-@contextlib.contextmanager
-def _quietly(path: Path) -> Iterator[None]:
-    """astropy only warns that a file is cut. Its other warnings concern the style of headers."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        yield
-    for warning in caught or ():
-        if any(word in str(warning.message) for word in ("truncated:", "Error validating header")):
-            raise damaged(path, "it is shorter than its headers claim")
-
-
 def _hdus(path: Path, file: IO[bytes]) -> Any:
     fits = library(path, "astropy.io.fits", "fits")
     # astropy takes the mode from the file, and a temporary one is open for writing too.
@@ -128,20 +146,22 @@ def _hdus(path: Path, file: IO[bytes]) -> Any:
 
 
 def _images(hdus: Any) -> dict[str, Any]:
-    names = [hdu.name for hdu in hdus]
+    names = collections.Counter(hdu.name for hdu in hdus)
     return {
-        hdu.name if hdu.name and names.count(hdu.name) == 1 else str(number): hdu
+        hdu.name if hdu.name and names[hdu.name] == 1 else f"{hdu.name}{number}": hdu
         for number, hdu in enumerate(hdus)
         if hdu.is_image and hdu.shape
     }
 
 
-def _scaling(header: Any, raw: np.dtype) -> tuple[np.dtype, Callable[[np.ndarray], np.ndarray]]:
+def _scaling(
+    path: Path, header: Any, raw: np.dtype
+) -> tuple[np.dtype, Callable[[np.ndarray], np.ndarray]]:
     """The type of BZERO + BSCALE * value, and that function. BLANK values are masked.
 
     astropy's own scaling ignores BLANK in unsigned images.
     """
-    factor, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
+    factor, zero = _number(path, header, "BSCALE", 1), _number(path, header, "BZERO", 0)
     blank = header.get("BLANK") if raw.kind in "iu" else None
     faults = sum(1 << header[key] for key in _FAULTS if key in header) * (raw.kind in "iu")
     shifted = {(8, -128): "i1", (16, 2**15): "u2"}.get((header["BITPIX"], zero))
@@ -159,9 +179,18 @@ def _scaling(header: Any, raw: np.dtype) -> tuple[np.dtype, Callable[[np.ndarray
     return dtype, physical
 
 
+def _number(path: Path, header: Any, key: str, usual: float) -> Any:
+    try:
+        return float(str(header.get(key, usual)).upper().replace("D", "E"))
+    except ValueError:
+        raise InputError(f"{key} of {path} is '{header[key]}', not a number. Correct it.") from None
+
+
 def _seconds(header: Any) -> float | None:
     # The date comes first, because day numbers are often rounded to a second or so.
     date = str(header.get("DATE-OBS", ""))
+    clock = next((header[key] for key in ("TIME-OBS", "UT", "UTC-OBS") if key in header), None)
+    date += f"T{clock}" if clock and "T" not in date else ""
     if "T" in date:
         with contextlib.suppress(ValueError):
             return datetime.fromisoformat(date).replace(tzinfo=UTC).timestamp()

@@ -3,7 +3,6 @@
 import dataclasses
 import fnmatch
 import itertools
-import re
 from collections import defaultdict
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.formats.detect import format_by_name, open_path
+from tiemb_jax._files.formats.names import by_value, number_pattern, numbers_in
 from tiemb_jax._files.stored import Request, Stored, by_planes, check_cells, sized, whole
 
 _FORMATS = ("tiff", "image", "fits", "npy")
@@ -25,12 +25,16 @@ def open_stored(path: Path, request: Request) -> Stored:
     if len(names) == 1:
         only = open_path(path / names[0], dataclasses.replace(request, array=each.array))
         return dataclasses.replace(only, notes=(*notes, *only.notes))
-    times = sky = None
+    times = sky = tick = None
     if format_by_name(Path(names[0])) == "fits":
         from tiemb_jax._files.formats.fits import survey
 
         hdu, times, sky, found = survey([path / name for name in names], each.array)
-        each, notes = Request(array=hdu), notes + found
+        if times is not None and (np.diff(times) < 0).any() and len(set(times)) == len(times):
+            names = [names[i] for i in np.argsort(times)]
+            hdu, times, sky, found = survey([path / name for name in names], each.array)
+            found.append(f"Sorted the files of {path} by their dates, and not by their names.")
+        each, notes, tick = Request(array=hdu), notes + found, None if times is None else 1.0
     if times is None:
         times, found = _numbering(names)
         notes += found
@@ -62,6 +66,8 @@ def open_stored(path: Path, request: Request) -> Stored:
         by_planes((len(names),), plane),
         labels="T" + labels.replace("T", "?"),
         times=times,
+        tick=tick,
+        units=first.units._replace(z=None),
         notes=tuple(notes),
         planes={} if pattern else first.planes,
         sky=sky,
@@ -79,11 +85,6 @@ def frame_files(folder: Path) -> list[Path]:
     ]
 
 
-def _natural(name: str) -> tuple[list[str | int], str]:
-    parts = re.split(r"(\d+)", name.lower())
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)], name
-
-
 def _frame_names(path: Path, pattern: str | None) -> tuple[list[str], list[str]]:
     """The largest family of names that differ only in their numbers."""
     wanted = (pattern or "*").lower()
@@ -91,12 +92,12 @@ def _frame_names(path: Path, pattern: str | None) -> tuple[list[str], list[str]]
     if not names:
         what = f"files that match --array {pattern}" if pattern else "TIFF, PNG, BMP or FITS files"
         raise InputError(f"{path} holds no {what}. Name the folder of frames, or one file.")
-    names.sort(key=_natural)
+    names = by_value(names)
     if pattern:
         return names, []
-    families = defaultdict(list)
+    families, numbers = defaultdict(list), number_pattern(names)
     for name in names:
-        families[re.sub(r"\d+", "*", name.lower()).replace(".tiff", ".tif")].append(name)
+        families[numbers.sub("*", name.lower()).replace(".tiff", ".tif")].append(name)
     ranked = sorted(families, key=lambda key: -len(families[key]))
     chosen = families[ranked[0]]
     if len(chosen) == 1 and len({Path(key).suffix for key in families}) == 1:
@@ -115,7 +116,8 @@ def _frame_names(path: Path, pattern: str | None) -> tuple[list[str], list[str]]
 
 def _numbering(names: list[str]) -> tuple[np.ndarray | None, list[str]]:
     """The numbers in the names as times, where they count frames and a few are missing."""
-    numbers = [_natural(name)[0][1::2] for name in names]
+    pattern = number_pattern(names)
+    numbers = [numbers_in(name, pattern) for name in names]
     if len({len(row) for row in numbers}) > 1:
         return None, []
     varying = [column for column in zip(*numbers, strict=True) if len(set(column)) > 1]
@@ -124,7 +126,7 @@ def _numbering(names: list[str]) -> tuple[np.ndarray | None, list[str]]:
             f"Read {names[0]}, {names[1]} and so on as consecutive frames, though several numbers "
             "in the names vary. If they mix channels or cameras, give a pattern with --array."
         ]
-    steps = [int(b) - int(a) for column in varying for a, b in itertools.pairwise(column)]
+    steps = [round(b - a, 9) for column in varying for a, b in itertools.pairwise(column)]
     if len(set(steps)) <= 1:
         return None, []
     at = steps.index(max(steps))

@@ -5,9 +5,10 @@ import itertools
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from PIL import Image, ImageSequence, UnidentifiedImageError
+from PIL import Image, ImageOps, ImageSequence, UnidentifiedImageError
 
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.stored import (
@@ -28,11 +29,15 @@ def open_stored(path: Path, request: Request) -> Stored:
     """One picture, or the frames of an animation."""
     data = path.read_bytes()
     with _opened(path, data) as image:
-        if getattr(image, "n_frames", 1) > 1:
+        # The further pictures of a camera's JPEG are previews.
+        if getattr(image, "n_frames", 1) > 1 and image.format != "MPO":
             return _animation(path, data, image)
         pixels = _png(path, data, image) if image.format == "PNG" else None
+        if image.format == "PPM":
+            pixels = _counts(image)
         if pixels is None:
-            pixels = np.asarray(image if image.mode in _AS_STORED else image.convert("RGB"))
+            upright = ImageOps.exif_transpose(image)
+            pixels = np.asarray(upright if image.mode in _AS_STORED else upright.convert("RGB"))
         if pixels.dtype == bool:
             pixels = pixels.astype(np.uint8)
     labels = "YXK"[: pixels.ndim]
@@ -57,7 +62,7 @@ def _opened(path: Path, data: bytes) -> Image.Image:
 def _png(path: Path, data: bytes, image: Image.Image) -> np.ndarray | None:
     """The pixels by imagecodecs, which takes half Pillow's time and keeps 16-bit colour."""
     depth, colour_type = data[24:26]
-    if depth < 8 or colour_type == 3 or "transparency" in image.info:
+    if depth < 8 or colour_type == 3 or image.info.keys() & {"transparency", "exif"}:
         return None
     try:
         import imagecodecs
@@ -69,6 +74,17 @@ def _png(path: Path, data: bytes, image: Image.Image) -> np.ndarray | None:
     if depth == 8 and colour_type != 4:
         return np.asarray(imagecodecs.spng_decode(data))
     return np.asarray(imagecodecs.png_decode(data)) if depth == 16 else None
+
+
+def _counts(image: Any) -> np.ndarray:
+    """The stored values of a Netpbm file, which Pillow stretches to fill its type."""
+    details = image.tile[0].args
+    most = details[-1] if image.tile[0].codec_name != "raw" and image.mode != "1" else None
+    pixels = np.asarray(image)
+    if most is None:
+        return pixels
+    top = 255 if pixels.dtype == np.uint8 else 65535
+    return np.rint(pixels * (most / top)).astype(np.uint8 if most < 256 else np.uint16)
 
 
 def _animation(path: Path, data: bytes, image: Image.Image) -> Stored:

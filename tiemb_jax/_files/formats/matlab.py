@@ -8,7 +8,7 @@ from scipy.io import loadmat, whosmat
 from scipy.io.matlab import matfile_version
 
 from tiemb_jax._files.formats import hdf5
-from tiemb_jax._files.formats.choice import choose_array, planes_beside, times_beside
+from tiemb_jax._files.formats.choice import chosen
 from tiemb_jax._files.stored import Request, Stored, damaged, sized
 
 _TYPES = {"double": "float64", "single": "float32", "logical": "bool"} | {
@@ -37,31 +37,18 @@ def open_stored(path: Path, request: Request) -> Stored:
                 fields |= _fields(key, loadmat(file, variable_names=[key])[key])
         shapes |= {key: value.shape for key, value in fields.items()}
 
-        def load(key: str) -> np.ndarray:
-            if key in fields:
-                return fields[key]
+        def one(key: str) -> Stored:
             # MATLAB packs whole doubles as integers. `mat_dtype` would drop imaginary parts.
-            value = loadmat(file, variable_names=[key])[key]
-            return value if value.dtype.kind == "c" else value.astype(types[key], copy=False)
+            if key not in fields:
+                array = loadmat(file, variable_names=[key])[key]
+                array = array if array.dtype.kind == "c" else array.astype(types[key], copy=False)
+            elif (array := fields[key]).dtype.kind in "iu":
+                top = key.partition("/")[0]
+                array = _fields(top, loadmat(file, variable_names=[top], mat_dtype=True)[top])[key]
+            read = array.__getitem__
+            return Stored(str(path), array.shape, array.dtype, read, habit="last", fortran=True)
 
-        key, notes = choose_array(path, shapes, request)
-        array = load(key)
-        if key in fields and array.dtype.kind in "iu":
-            top = key.partition("/")[0]
-            array = _fields(top, loadmat(file, variable_names=[top], mat_dtype=True)[top])[key]
-        other = times_beside(key, shapes)
-        times = None if other is None else load(other).ravel()
-    return Stored(
-        str(path),
-        array.shape,
-        array.dtype,
-        array.__getitem__,
-        habit="last",
-        fortran=True,
-        times=times,
-        notes=notes,
-        planes=planes_beside(key, shapes),
-    )
+        return chosen(path, shapes, request, one)
 
 
 def _fields(key: str, value: Any) -> dict[str, np.ndarray]:

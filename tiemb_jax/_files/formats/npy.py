@@ -1,6 +1,6 @@
 """NumPy's .npy and .npz files."""
 
-import dataclasses
+import functools
 import struct
 import zipfile
 from pathlib import Path
@@ -10,9 +10,9 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from tiemb_jax._errors import InputError
-from tiemb_jax._files.formats.choice import choose_array, planes_beside, times_beside
-from tiemb_jax._files.formats.raw import RawArray, check_length, unpacked
-from tiemb_jax._files.stored import Request, Shape, Stored, damaged, whole
+from tiemb_jax._files.formats.choice import chosen
+from tiemb_jax._files.formats.raw import RawArray, check_length, unpacked, whole_frames
+from tiemb_jax._files.stored import Request, Shape, Stored, damaged
 from tiemb_jax._files.values import is_numeric
 
 
@@ -31,8 +31,11 @@ def open_stored(path: Path, request: Request) -> Stored:
         offset = file.tell()
     if dtype.hasobject:
         raise _pickled(path)
+    notes: tuple[str, ...] = ()
+    if not fortran:
+        shape, notes = whole_frames(path, shape, dtype, path.stat().st_size - offset)
     read = RawArray(path, path.open("rb"), offset, shape, dtype, fortran)
-    return Stored(str(path), shape, dtype, read, fortran=fortran)
+    return Stored(str(path), shape, dtype, read, fortran=fortran, notes=notes)
 
 
 def _pickled(path: Path) -> InputError:
@@ -61,14 +64,8 @@ def _archive(path: Path, request: Request) -> Stored:
         objects = [key for key, (_, _, dtype) in headers.items() if dtype.hasobject]
         if objects and (not shapes or request.array in objects):
             raise _pickled(path)
-        key, notes = choose_array(path, shapes, request)
-        stored = _member(path, archive, key)
-        times = None
-        if (other := times_beside(key, shapes)) is not None:
-            stamps = _member(path, archive, other)
-            assert stamps.read is not None
-            times = stamps.read(whole(stamps.shape)).ravel()
-    return dataclasses.replace(stored, times=times, notes=notes, planes=planes_beside(key, shapes))
+        stamps = {key: shape for key, (shape, _, dtype) in headers.items() if dtype.kind in "mMSU"}
+        return chosen(path, shapes, request, functools.partial(_member, path, archive), stamps)
 
 
 def _member(path: Path, archive: zipfile.ZipFile, key: str) -> Stored:

@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from tiemb_jax._errors import InputError
-from tiemb_jax._files.stored import Index, Shape, damaged, sized
+from tiemb_jax._files.stored import MOST_FRAMES, Index, Shape, damaged, sized, stopped_early
 
 _PIECE_BYTES = 2**22
 _GAP_BYTES = 2**16
@@ -70,6 +70,18 @@ class RawArray:
         self._file.seek(offset)
         if self._file.readinto(into) != into.size:
             raise damaged(self._name, "it became shorter while it was read")
+
+
+def whole_frames(
+    name: object, shape: Shape, dtype: np.dtype, length: int
+) -> tuple[Shape, tuple[str, ...]]:
+    """The shape of as many entries of a stack's first axis as so many bytes hold, and a note."""
+    if len(shape) < 3 or min(shape) < 1 or shape[0] > MOST_FRAMES:
+        return shape, ()
+    held = length // (math.prod(shape[1:]) * dtype.itemsize)
+    if not 1 < held < shape[0]:
+        return shape, ()
+    return (held, *shape[1:]), (stopped_early(name, held, shape[0]),)
 
 
 def check_length(name: object, shape: Shape, dtype: np.dtype, length: int) -> None:

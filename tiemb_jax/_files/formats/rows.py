@@ -12,6 +12,7 @@ from tiemb_jax._files.delimited import Table, plain_name
 from tiemb_jax._files.formats.raw import RawArray
 from tiemb_jax._files.stored import Request, Stored
 from tiemb_jax._files.times import TIME_NAMES
+from tiemb_jax._files.units import seconds
 
 _COUNTERS = ("frame", "index", "step", "sample", "", "unnamed:_0")
 
@@ -45,10 +46,24 @@ def open_stored(path: Path, request: Request) -> Stored:
         stack.pop_all()
     if gaps:
         notes.append(f"Took {gaps} row(s) of empty cells in {path} as missing frames.")
+    notes += [
+        f"Left out line {n} of {path}, which is a {word}." for n, word in table.totals.items()
+    ]
     shape, dtype = (count, len(columns)), np.dtype(np.float64)
     read = RawArray(path, file, 0, shape, dtype)
     times = None if time is None else np.concatenate(stamps)
-    return Stored(str(path), shape, dtype, read, habit="always first", times=times, notes=(*notes,))
+    tick = None if time is None else _tick(table, time)
+    return Stored(
+        str(path), shape, dtype, read, habit="always first", times=times, tick=tick, notes=(*notes,)
+    )
+
+
+def _tick(table: Table, column: int) -> float | None:
+    """The seconds in a unit of a column of times, if it holds dates or its name says."""
+    if next(table.blocks()).words[:, column].any():
+        return 1.0
+    words = re.findall(r"[^\W_]+", table.names[column]) if table.names else []
+    return seconds(1, words[-1]) if words else None
 
 
 def _numbered_header(table: Table) -> list[str]:
@@ -59,11 +74,21 @@ def _numbered_header(table: Table) -> list[str]:
     cells = block.cells[0][: table.width]
     labelled = plain_name(cells[0]) in (*TIME_NAMES, *_COUNTERS)
     numbers = cells[labelled:]
-    if not any(numbers == [str(i + one) for i in range(len(numbers))] for one in (0, 1)):
+    counts = any(numbers == [str(i + one) for i in range(len(numbers))] for one in (0, 1))
+    if not counts and not _are_labels(numbers, block.values[1:, labelled:]):
         return []
     table.use_header(cells)
     table.first_line = block.line_numbers[0] + 1
-    return [f"Took the first row of {table.path}, which counts the columns, as its header."]
+    return [f"Took the first row of {table.path}, which numbers the columns, as its header."]
+
+
+def _are_labels(cells: list[str], below: np.ndarray) -> bool:
+    """Whether a row is rising whole numbers, each far from all the values in its column."""
+    if not all(map(str.isdecimal, cells)) or len(below) < 3 or np.isnan(below).all(axis=0).any():
+        return False
+    own, low, high = np.array(cells, float), np.nanmin(below, axis=0), np.nanmax(below, axis=0)
+    far = np.maximum(low - own, own - high) > 3 * (high - low) + 1
+    return bool((np.diff(own) > 0).all() and far.all())
 
 
 def _special_columns(

@@ -8,12 +8,14 @@ import numpy as np
 
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.stored import Request, Stored, check_cells, damaged, decoding, library
+from tiemb_jax._files.units import Units
 
 # Containers only: a playlist under a video's name could point FFmpeg at other files or hosts.
 _OPTIONS = {
     "format_whitelist": "mov,avi,matroska,mpeg,mpegts,mpegvideo,asf,ogg",
     "protocol_whitelist": "file",
 }
+_FULL_RANGE = 2
 
 
 def open_stored(path: Path, request: Request) -> Stored:
@@ -30,22 +32,29 @@ def open_stored(path: Path, request: Request) -> Stored:
             raise InputError(f"{path} holds no video stream. Is it the right file?")
         video = container.streams.video[0]
         check_cells(path, (video.codec_context.height, video.codec_context.width))
-        count, times = _survey(path, container, video)
+        (count, times), rate = _survey(path, container, video), video.average_rate
     with opened() as container:
         first = next(container.decode(video=0))
         target = _pixel_format(first.format, request.channel)
-        pixels = first.to_ndarray(format=target)
+        turns, (raw, notes) = round(getattr(first, "rotation", 0) / 90) % 4, _range(path, first)
+        options = {"src_color_range": "JPEG", "dst_color_range": "JPEG"} if raw else {}
+
+        def upright(frame: Any) -> np.ndarray:
+            return np.rot90(frame.to_ndarray(format=target, **options), turns)
+
+        pixels, size = upright(first), (first.height, first.width)
+        notes += [f"Turned the frames of {path} by {90 * turns}°, as players do."] * bool(turns)
 
     def stream(start: int) -> Iterator[np.ndarray]:
         decoded = 0
         with decoding(path), opened() as container:
             # Seeking is not exact in every container, so earlier frames are decoded and dropped.
             for frame in container.decode(video=0):
-                if frame.is_corrupt or (frame.height, frame.width) != pixels.shape[:2]:
+                if frame.is_corrupt or (frame.height, frame.width) != size:
                     raise damaged(path, f"frame {decoded} is corrupt or changes size")
                 decoded += 1
                 if start < decoded <= count:
-                    yield frame.to_ndarray(format=target)
+                    yield upright(frame)
         if decoded != count:
             raise damaged(path, f"{decoded} frames could be decoded where it lists {count}")
 
@@ -57,8 +66,21 @@ def open_stored(path: Path, request: Request) -> Stored:
         stream=stream,
         labels="TYXK"[: pixels.ndim + 1],
         times=times,
-        notes=(f"Read the brightness of {path}. Give --channel for one colour.",) if luma else (),
+        tick=1.0,
+        units=Units.of(interval=rate and 1 / rate),
+        notes=(*notes, *[f"Read the brightness of {path}. Give --channel for one colour."] * luma),
     )
+
+
+def _range(path: Path, frame: Any) -> tuple[bool, list[str]]:
+    """Whether a frame's brightness goes below video's black of 16, and would be clipped there."""
+    if not frame.format.name.startswith(("yuv", "nv")) or frame.color_range == _FULL_RANGE:
+        return False, []
+    stored = frame.to_ndarray(format="gray", src_color_range="JPEG", dst_color_range="JPEG")
+    # A codec's errors reach a little below black.
+    if np.mean(stored < 14) < 0.01:
+        return False, []
+    return True, [f"{path} is darker than video's black, so its brightness is read as stored."]
 
 
 def _pixel_format(source: Any, channel: int | None) -> str:
@@ -100,6 +122,12 @@ def _survey(path: Path, container: Any, video: Any) -> tuple[int, np.ndarray | N
     stamps = np.sort(ticks)
     steps = np.diff(stamps)
     # A steady rate, rounded to the container's clock, has steps that differ by one tick.
-    if steps.min() > 2 and np.ptp(steps) <= 1:
+    line = np.linspace(stamps[0], stamps[-1], len(stamps))
+    fine = (
+        container.format.name != "avi"
+        and np.abs(stamps - line).max() <= 1
+        and video.time_base <= 0.001
+    )
+    if fine or (steps.min() > 2 and np.ptp(steps) <= 1):
         return len(ticks), None
     return len(ticks), stamps * float(video.time_base)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from tiemb_jax._errors import Caution
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._models.geometry import Grid, Sensors
 from tiemb_jax._models.radar import RadarGrid
@@ -36,6 +37,8 @@ def layout_of(
                 "The volume is projected along z: the frame by its most extreme value, and the "
                 "residual by its sum."
             )
+        if type(geometry) is Grid and (units := subject.recording.units).x and units.y:
+            layout["micrometres"] = (np.array(units[:2]) / np.abs(geometry.spacing[:2])).tolist()
         _note_outside(points_of(sets["tracks"]), box, notes)
     elif not isinstance(geometry, Sensors):
         box = _around(np.concatenate([points_of(states) for states in sets.values()]))
@@ -66,7 +69,8 @@ def _note_outside(points: np.ndarray, box: np.ndarray, notes: list[str]) -> None
     low, high = np.sort(box.reshape(2, 2), axis=1).T
     outside = ((points < low) | (points > high)).any(axis=1)
     if outside.sum() > 0.2 * len(points):
-        notes.append(
+        words = (
             f"{outside.mean():.0%} of the states lie outside the frame. If the tracks are not in "
             "pixels, give the model (-c) whose grid has their units."
         )
+        notes.append(Caution(words))

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from tiemb_jax import __version__
-from tiemb_jax._errors import InputError, log
+from tiemb_jax._errors import Caution, InputError, log
 from tiemb_jax._files.model_file import model_text
 from tiemb_jax._files.selection import states_of
 from tiemb_jax._files.text import PathLike, replacing
@@ -34,6 +34,10 @@ ROOM = 23_500_000
 """The bytes that pictures and tables may take, which leaves the whole page under 25 MB."""
 
 _SCRIPTS = ("data.js", "scene.js", "charts.js", "text.js", "player.js")
+_STRANGE = (
+    "The frames fit better without these tracks than with them. Are the tracks and the model those "
+    "of this recording?"
+)
 _LONGEST_LINE = 300
 _LONGEST_MODEL = 50_000
 
@@ -46,7 +50,7 @@ def write_page(
     title = Path(subject.recording.name).name or subject.recording.name
     data |= {"files": dict(names), "version": __version__}
     for note in data["notes"]:
-        log.info(note)
+        (log.warning if isinstance(note, Caution) else log.info)(note)
     assets = resources.files(__package__) / "assets"
     script = "\n".join((assets / name).read_text("utf-8") for name in _SCRIPTS)
     page = string.Template((assets / "page.html").read_text("utf-8")).substitute(
@@ -73,7 +77,8 @@ def _data(subject: Subject, cutoff: float | None, progress: bool) -> dict[str, A
     if stray := np.sum(
         (sets["tracks"]["frame"] < 0) | (sets["tracks"]["frame"] >= (end or np.inf))
     ):
-        notes.append(f"{stray:,} states are in frames that the recording lacks. They count from 0.")
+        words = f"{stray:,} states are in frames that the recording lacks. They count from 0."
+        notes.append(Caution(words))
     sets = _between(sets, subject.start, subject.stop)
     residual = residual_for(model, subject.recording.frame_shape, sets["tracks"], notes)
 
@@ -87,6 +92,8 @@ def _data(subject: Subject, cutoff: float | None, progress: bool) -> dict[str, A
         subject, follower, residual, stamps, room - min(scenery.BYTES, room // 8), extra, progress
     )
     span = range(subject.start, film.stop)
+    if residual is not None and residual.explained < 0:
+        notes.append(Caution(_STRANGE))
     sets = {
         n: in_own_axes(model, shape, own)
         for n, own in _between(sets, span.start, span.stop).items()
@@ -104,6 +111,7 @@ def _data(subject: Subject, cutoff: float | None, progress: bool) -> dict[str, A
         "levelled": model is not None and model.background.method != "none",
         "scenery": scenery.pictures(subject, follower, stamps, span, notes),
         "layout": layout,
+        "units": subject.recording.units._asdict() | {"words": str(subject.recording.units)},
         "tables": {name: tables.packed_table(t, layout["origin"]) for name, t in shown.items()},
         "totals": {"tracks": sets["tracks"].count, "states": len(sets["tracks"])},
         "framesPerPoint": tables.frames_per_point(len(span)),

@@ -1,8 +1,5 @@
 """What is left of a frame once the tracked targets are subtracted, in standard deviations."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +8,7 @@ from tiemb_jax._errors import InputError
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._filter.plan import Plan, round_capacity
 from tiemb_jax._filter.windows import render
+from tiemb_jax._maths.programs import program
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.per_frame import at_frame, with_values
 from tiemb_jax._tracking.guards import precision_of
@@ -34,6 +32,8 @@ class Residual:
         )
         most = np.unique(self.frames, return_counts=True)[1].max(initial=8)
         self.capacity = round_capacity(most)
+        self.explained = 0.0
+        """By how much the targets have lowered the sum of squares of the frames so far."""
 
     def __call__(
         self, number: int, frame: np.ndarray, changes: dict[str, np.ndarray]
@@ -43,14 +43,16 @@ class Residual:
         observed[: stop - first] = self.observed[first:stop]
         present = np.arange(self.capacity) < stop - first
         with precision_of(self.model):
-            mean, deviation = map(
+            mean, deviation, empty = map(
                 np.asarray,
                 _expected(
                     with_values(at_frame(self.model, number), changes), self.plan, observed, present
                 ),
             )
         with np.errstate(all="ignore"):
-            return (frame - mean) / deviation
+            left = (frame - mean) / deviation
+            self.explained += float(np.nansum(((frame - empty) / deviation) ** 2 - left**2))
+        return left
 
 
 def residual_for(
@@ -78,10 +80,10 @@ def residual_for(
     return Residual(model, frame_shape, states)
 
 
-@functools.partial(jax.jit, static_argnames="plan")
-def _expected(model: Model, plan: Plan, observed: Array, present: Array) -> tuple[Array, Array]:
+@program("plan")
+def _expected(model: Model, plan: Plan, observed: Array, present: Array) -> tuple[Array, ...]:
     totals = render(model, plan, observed, present)
     mean, variance = model.noise.mean_of(totals.signal), model.noise.covariance_of(totals.spread)
     if variance.ndim > mean.ndim:
         variance = jnp.diagonal(variance, axis1=-2, axis2=-1)
-    return mean, jnp.sqrt(variance)
+    return mean, jnp.sqrt(variance), model.noise.mean_of(0 * totals.signal)

@@ -13,6 +13,7 @@ from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked
 from tiemb_jax._tracking.guards import check_count
 from tiemb_jax._tracking.planning import on_frames
+from tiemb_jax._tracking.whole import check_whole
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ def subject_of(
 ) -> Subject:
     """Check the inputs against each other. `changes` apply to a model that has to be estimated."""
     checked_table(tracks)
+    check_whole(recording, "A report")
     stop = _checked_stop(recording, start, stop)
     notes = []
     if recording.runs is not None:

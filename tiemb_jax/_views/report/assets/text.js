@@ -5,7 +5,7 @@ const MOST_LISTED = 300;
 function writeHeader() {
   const size = layout.kind === "grid" ? `${[...layout.shape].reverse().join(" × ")} cells` : `${whole(layout.shape[0])} sensors`;
   const files = Object.entries(data.files).map(([role, name]) => `${role}: ${name}`);
-  byId("files").textContent = [size, ...files].join("  ·  ");
+  byId("files").textContent = [size, data.units.words, ...files].filter(Boolean).join("  ·  ");
   const figures = { Frames: whole(STOP - START), Tracks: whole(data.totals.tracks) };
   if (data.totals.tracks) figures["Mean length"] = short(data.totals.states / data.totals.tracks);
   const squares = stills.filter((still) => Number.isFinite(still.rms)).map((still) => still.rms ** 2);
@@ -49,11 +49,17 @@ function fitToData() {
   byId("now").style.minWidth = `${6 + whole(STOP - 1).length}ch`;
 }
 
+function displacement({ from, to }) {
+  return Math.hypot(...[tracks.x, tracks.y].map((own, axis) => (own[to - 1] - own[from]) * layout.micrometres[axis]));
+}
+
 const COLUMNS = {
   Track: (track) => track.name,
   "First frame": (track) => track.first,
   "Last frame": (track) => track.last,
   States: (track) => track.to - track.from,
+  ...(data.units.interval && { "Duration (s)": (track) => +((track.last - track.first) * data.units.interval).toPrecision(4) }),
+  ...(layout.micrometres && { "Displacement (µm)": (track) => +displacement(track).toPrecision(4) }),
   ...(tracks.existence && { Existence: (track) => +tracks.existence[track.to - 1].toFixed(3) }),
   ...(tracks.false_probability && { "Chance that it is false": (track) => +tracks.false_probability[track.from].toFixed(3) }),
 };
