@@ -1,6 +1,7 @@
 """Microscopes' own formats, with their units, and `tiemb info`."""
 
 import json
+import struct
 import subprocess
 import sys
 
@@ -45,6 +46,28 @@ def test_czi_as_the_library_of_zeiss_writes_it(tmp_path):
         tj.open_recording(path, channel=1)
     recording = assert_read(path, movie() + 110, array="1", channel=1)
     assert recording.units[:2] == pytest.approx((0.2, 0.25))
+
+
+def test_czi_gives_the_time_stamps_that_zen_attaches(tmp_path):
+    czi = pytest.importorskip("pylibCZIrw.czi")
+    with czi.create_czi(str(path := tmp_path / "a.czi")) as file:
+        for k, frame in enumerate(movie()):
+            file.write(frame[..., None].astype("u2"), plane={"T": k})
+    assert "no time for each frame" in " ".join(tj.open_recording(path).notes)
+    data, stamps = bytearray(path.read_bytes()), 500 + 0.25 * np.arange(12.0) ** 2
+
+    def attach(name, head, content):
+        body = head.ljust(256, b"\0") + content
+        data.extend(struct.pack("<16sqq", name, len(body), len(body)) + body)
+
+    entry = struct.pack("<2s10xq20x8s80s", b"A1", len(data), b"CZTIMS", b"TimeStamps")
+    attach(
+        b"ZISRAWATTACH", struct.pack("<i12x", 104) + entry, struct.pack("<ii12d", 104, 12, *stamps)
+    )
+    data[104:112] = struct.pack("<q", len(data))
+    attach(b"ZISRAWATTDIR", struct.pack("<i", 1), entry)
+    path.write_bytes(data)
+    np.testing.assert_allclose(np.diff(assert_read(path, movie()).times), np.diff(stamps))
 
 
 @pytest.mark.parametrize("version", [2, 3])
