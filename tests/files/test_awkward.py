@@ -230,3 +230,11 @@ def test_a_cut_file_gives_its_whole_frames_and_a_warning(name, write, tmp_path):
 )
 def test_names_are_sorted_by_value(names):
     assert by_value(names[::-1]) == names
+
+
+def test_a_row_of_dashes_is_units_under_a_time_and_a_missing_frame_otherwise(tmp_path):
+    (path := tmp_path / "a.csv").write_text("time,a,b\n-,-,-\n0,1,2\n1,3,4\n3,5,6\n")
+    recording = assert_read(path, np.arange(1.0, 7).reshape(3, 2))
+    assert recording.times.tolist() == [0, 1, 3]
+    path.write_text("a,b\n-,-\n1,2\n3,4\n")
+    np.testing.assert_array_equal(frames_of(tj.open_recording(path))[:, 0], [np.nan, 1, 3])

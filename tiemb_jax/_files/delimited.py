@@ -21,6 +21,8 @@ _DELIMITERS = ("\t", ";", ",", "|", None)
 _is_comment = re.compile(r" *(%|#(?!N/A|(DIV/0|VALUE|REF|NUM|NULL)!|NAME\?|#{3,}[,;\t]))").match
 _HASHED_NAME = re.compile(r"#\d+[,;\t]")
 _TOTAL = re.compile(r'[ ",;\t]*((grand )?totals?|sum|mean|average)[ ":]*[,;\t]', re.IGNORECASE)
+_KEYS = {"time", "t", "timestamps", "frame", "x"}
+"""Columns in which no row of data lacks a number."""
 _BLOCK_CHARACTERS = 2**19
 _SAMPLE_LINES = 200
 
@@ -174,7 +176,7 @@ def _one_headed_column(lines: list[str]) -> bool:
 
 def _first_data(rows: list[tuple[list[str], bool]], width: int) -> int:
     """Where the numbers begin, below any titles, names and units."""
-    headed = False
+    headed = keyed = False
     for i, (cells, comment) in enumerate(rows):
         if comment:
             continue
@@ -182,7 +184,10 @@ def _first_data(rows: list[tuple[list[str], bool]], width: int) -> int:
         full = len(numeric) >= width
         if not any(numeric):
             headed |= full
+            keyed |= full and not _KEYS.isdisjoint(map(plain_name, cells))
             continue
+        if keyed and set(cells) == {"-"}:
+            continue  # Units, where no column has any. Without a key it is a missing frame.
         if headed and not all(numeric) and not any(re.match(r"[-+.]?\d", cell) for cell in cells):
             continue  # A row of units, with a dash where there is none.
         below = rows[i + 1][0][:1] if i + 1 < len(rows) else None
