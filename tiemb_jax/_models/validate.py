@@ -1,7 +1,6 @@
 """Checks that a model's parts are each valid and fit together."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,16 +10,17 @@ import numpy as np
 from tiemb_jax._errors import InputError
 from tiemb_jax._maths.pytrees import dotted, traced
 from tiemb_jax._models.background import Background
-from tiemb_jax._models.fields import FINITE, check_fields, suggestion
+from tiemb_jax._models.fields import check_fields
 from tiemb_jax._models.geometry import Grid, Sensors
 from tiemb_jax._models.manoeuvres import Switching
 from tiemb_jax._models.model import Model, as_arrays, position_entries, read_entries
 from tiemb_jax._models.motion import Brownian, ConstantVelocity, LinearMotion
 from tiemb_jax._models.noise import RayleighNoise
-from tiemb_jax._models.per_frame import extreme_frames, path_of
+from tiemb_jax._models.per_frame import extreme_frames
 from tiemb_jax._models.profile import HALO_RADII, correlations
 from tiemb_jax._models.protocols import AXES, Birth, Geometry, Motion, Noise, Signal
 from tiemb_jax._models.radar import RadarGrid, cell_sizes
+from tiemb_jax._models.series import check_series
 from tiemb_jax._models.settings import Filter, Metric
 from tiemb_jax._models.signal import GaussianSpot, LinkShadow, PointSignal
 from tiemb_jax._models.table import TabulatedSpot
@@ -315,48 +315,7 @@ def _array(value: Any) -> Any:
 def _check_per_frame(model: Model) -> None:
     if not model.per_frame:
         return
-    plain = dataclasses.replace(model, per_frame=None)
-    leaves = {dotted(path): (path, leaf) for path, leaf in jax.tree.leaves_with_path(plain)}
-    for key, series in model.per_frame.items():
-        outside = key.startswith(("score.", "background.")) and key != "background.level"
-        if outside or path_of(key) not in leaves:
-            advice = suggestion(key, leaves)
-            raise InputError(
-                f"per_frame names '{key}', which is no number that this model sets. {advice}"
-            )
-        path, leaf = leaves[path_of(key)]
-        rules = _rules_of(plain, path)
-        planes = key.startswith("noise.") and series.ndim - 1 in rules.get("ranks", ())
-        if (
-            not series.ndim
-            or not len(series)
-            or (series.shape[1:] != np.shape(leaf) and not planes)
-        ):
-            needed = ", ".join(map(str, ("frames", *np.shape(leaf))))
-            raise InputError(
-                f"per_frame gives {key} the shape {series.shape}, but it needs ({needed})."
-            )
-        if series.dtype.kind not in "iuf":
-            raise InputError(f"per_frame must give {key} numbers, not {series.dtype}.")
-        bounds = rules.get("bounds", FINITE)
-        if not traced(series) and not bounds.hold(np.array([series.min(), series.max()])):
-            first = next(k for k, value in enumerate(series) if not bounds.hold(np.asarray(value)))
-            raise InputError(
-                f"{key} must be {bounds.words}, but is not at frame {first} of per_frame."
-            )
+    check_series(model, model.per_frame)
     if not traced(model):
         for own in extreme_frames(model):
             checked(own)
-
-
-def _rules_of(model: Model, path: Any) -> Mapping[str, Any]:
-    """What the field at the end of a path says of its values."""
-    node: Any = model
-    for key in path[:-1]:
-        node = (
-            getattr(node, key.name)
-            if hasattr(key, "name")
-            else node[getattr(key, "key", getattr(key, "idx", None))]
-        )
-    field = getattr(node, "__dataclass_fields__", {}).get(getattr(path[-1], "name", None))
-    return {} if field is None else field.metadata

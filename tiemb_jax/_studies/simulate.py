@@ -23,10 +23,10 @@ from tiemb_jax._models.validate import checked
 from tiemb_jax._scene.level import constant_level
 from tiemb_jax._studies.habits import fluctuations
 from tiemb_jax._tracking.assemble import ragged
+from tiemb_jax._tracking.drawing import drawing_plan
 from tiemb_jax._tracking.drivers import across, map_runs
 from tiemb_jax._tracking.engine import Chunk, frames_per_chunk
 from tiemb_jax._tracking.guards import check_count, precision_of, sensors_of
-from tiemb_jax._tracking.planning import drawing_plan
 
 
 def simulate(

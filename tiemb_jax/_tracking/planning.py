@@ -13,7 +13,6 @@ from jax import Array
 
 from tiemb_jax._errors import InputError, TrackingWarning
 from tiemb_jax._files.fingerprint import fingerprint
-from tiemb_jax._filter.births.lattice import LATTICE_DEVIATIONS
 from tiemb_jax._filter.coarse import coarse_entries
 from tiemb_jax._filter.plan import GATE, Plan, round_capacity
 from tiemb_jax._maths.programs import program
@@ -28,7 +27,6 @@ from tiemb_jax._models.footprint import (
 )
 from tiemb_jax._models.model import Model, pick, position_entries, resolved
 from tiemb_jax._models.newborn import (
-    birth_box,
     initial_count,
     listed_births,
     newborn_moments,
@@ -36,15 +34,15 @@ from tiemb_jax._models.newborn import (
     signal_scale,
 )
 from tiemb_jax._models.per_frame import at_frame, extreme_frames
-from tiemb_jax._models.probe import Measured, entry_scales, likely_states, measure, works_on_windows
+from tiemb_jax._models.probe import Measured, likely_states, measure, works_on_windows
 from tiemb_jax._models.radar import RadarGrid, cell_sizes
 from tiemb_jax._models.signal import PointSignal
 from tiemb_jax._tracking.depth import bank_for
 from tiemb_jax._tracking.guards import precision_of
+from tiemb_jax._tracking.lattice import lattice_for
 from tiemb_jax._tracking.rounding import round_window
 
 MOST_DENSE_VALUES = 10_000
-MOST_LATTICE_POINTS = 1_000_000
 _LEAST_WINDOW = 5
 # In widths, the reach of the smallest window. A Gaussian template is rounded along with that.
 _EDGE = math.sqrt(2 * math.log(40))
@@ -54,8 +52,6 @@ _REMEMBERED = 32
 _SCREENED_CELLS = 1024
 # The first frame of a crowded video offers a birth for about every 130 cells.
 _CELLS_PER_SLOT, _LEAST_CROWD = 128, 64
-# A Gaussian spot is drawn out to this many widths, where it is below the rounding of float32.
-_DRAWN_WIDTHS = 6
 
 Shape = tuple[int, ...]
 _plans: dict[Any, tuple[Plan, list[str]]] = {}
@@ -129,7 +125,7 @@ def _planned(models: list[Model], frame_shape: Shape) -> tuple[Plan, list[str]]:
     model, remarks = models[0], list[str]()
     shape, searched = _sensor_shape(model, frame_shape), model.birth.poisson() is not None
     _check_functions(model, frame_shape, plain_footprint(model, shape))
-    measured = _widest(model, [measure(own, shape) for own in models])
+    measured = widest(model, [measure(own, shape) for own in models])
     footprint, settings = measured.footprint, resolved(model)
     solver = _solver(model, frame_shape, footprint, remarks)
     remarks += _remarks(model, footprint)
@@ -147,7 +143,7 @@ def _planned(models: list[Model], frame_shape: Shape) -> tuple[Plan, list[str]]:
     elif model.filter.despike:
         remarks.append("filter.despike does nothing, since the signal is not a spot on a grid.")
     if searched and not (template and measured.uniform):
-        lattice = _lattice(models, footprint)
+        lattice = lattice_for(models, footprint)
     if not np.isfinite(measured.reach).all():
         window = _uncut(model, footprint, solver)
         return Plan(frame_shape, footprint, solver, window, None, lattice), remarks
@@ -175,7 +171,7 @@ def _may_screen(model: Model, footprint: Footprint) -> bool:
     return small and usual and model.birth.poisson() is None and footprint.placed_by == "position"
 
 
-def _widest(model: Model, parts: list[Measured]) -> Measured:
+def widest(model: Model, parts: list[Measured]) -> Measured:
     """What holds of the signal in all of several frames."""
     footprints = [part.footprint for part in parts]
     footprint = dataclasses.replace(
@@ -323,60 +319,3 @@ def _deviations(model: Model, footprint: Footprint) -> tuple[Array, Array]:
         births = jax.vmap(in_cells)(listed.mean, listed.covariance)
     variance = variance.at[np.array(position_entries(model))].set(0)
     return jax.lax.map(step, likely_states(model, footprint.shape)[:16]), births
-
-
-def _lattice(models: list[Model], footprint: Footprint) -> Shape:
-    lattice = np.max([_lattice_points(model, footprint) for model in models], axis=0)
-    if (points := math.prod(lattice.tolist())) > MOST_LATTICE_POINTS:
-        names = ", ".join(models[0].state_names[entry] for entry in footprint.entries)
-        raise InputError(
-            f"The search for births would try {points:,.0f} values of {names} in each frame. Raise "
-            "birth.resolution, shrink motion.region, or narrow birth.speed or birth.variance."
-        )
-    return tuple(int(points) for points in lattice)
-
-
-def _lattice_points(model: Model, footprint: Footprint) -> np.ndarray:
-    """Positions are half a width apart. Other entries are a width apart, and include the mean."""
-    birth, entries, positions = model.birth.poisson(), footprint.entries, position_entries(model)
-    assert birth is not None
-    low, high = map(np.asarray, birth_box(model, footprint.shape))
-    if np.any(high <= low):
-        raise InputError("The sensors span no area to search for births. Set motion.region.")
-    stated = birth.resolution
-    if stated is None and (scale := model.signal.length_scale(model.geometry)) is not None:
-        stated = scale / 2
-    scales = np.full(len(entries), np.inf)
-    if stated is None or set(entries) - {*positions, footprint.gain}:
-        scales = np.nan_to_num(entry_scales(model, footprint), nan=np.inf)
-    deviation = np.sqrt(newborn_moments(model, footprint.shape)[1])[list(entries)]
-    points = 1 + 2 * np.floor(LATTICE_DEVIATIONS * deviation / scales + 0.5)
-    points[[entry == footprint.gain for entry in entries]] = 1
-    places = list(map(entries.index, positions))
-    points[places] = np.ceil(
-        (high - low) / (scales[places] / 2 if stated is None else np.asarray(stated))
-    )
-    return np.maximum(points, 1)
-
-
-def drawing_plan(model: Model, shape: Shape) -> Plan:
-    """The plan for drawing targets' signals whole. It has windows only where they lose nothing."""
-    with precision_of(model), jax.core.eval_context():
-        models = jax.tree.map(np.asarray, list(extreme_frames(model)))
-        plain = plain_footprint(models[0], shape)
-        frame = jax.eval_shape(lambda m: m.noise.mean_of(nothing(m, plain).signal), models[0])
-        footprint = _widest(models[0], [measure(own, shape) for own in models]).footprint
-        half = np.max([_whole_reach(own, footprint) for own in models], axis=0)
-    window = tuple(int(side) for side in np.minimum(np.ceil(2 * half) + 2, shape))
-    return Plan(frame.shape, footprint, "dense" if window == shape else "fast", window)
-
-
-def _whole_reach(model: Model, footprint: Footprint) -> np.ndarray:
-    signal, pitch = model.signal, cell_sizes(model.geometry)
-    if pitch is None or not isinstance(signal, PointSignal):
-        return np.full(len(footprint.shape), np.inf)
-    spot, support = signal.gaussian(), signal.support()
-    reach = np.inf if support is None else support
-    if spot:
-        reach = _DRAWN_WIDTHS * spot[1] if support is None else 2 * support
-    return (np.asarray(reach) / np.abs(pitch))[::-1]
