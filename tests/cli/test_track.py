@@ -91,7 +91,9 @@ def test_one_scene_gives_the_same_tracks_in_every_form(tiemb):
         inputs.append(shlex.quote(name))
     for words in inputs:
         assert tiemb(f"track {words} -q -c model.toml -o other.csv") == (0, ""), words
-        np.testing.assert_equal(tj.load_tracks("other.csv").to_dict(), expected.to_dict(), words)
+        found = tj.load_tracks("other.csv").to_dict()
+        found.pop("time_s", None)  # Videos and dated frames add it.
+        np.testing.assert_equal(found, expected.to_dict(), words)
     streamed = tj.track(iter(frames), MODEL)
     np.testing.assert_allclose(np.sort(streamed["x"]), np.sort(expected["x"]), rtol=1e-7)
 

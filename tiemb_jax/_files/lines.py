@@ -1,7 +1,6 @@
 """The lines of a text file of any length."""
 
 import codecs
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,9 +10,6 @@ from tiemb_jax._files.text import encoding_of
 _PIECE_CHARACTERS = 2**18
 _MOST_LINE_CHARACTERS = 2**26
 _MOST_LINES_IN_A_CELL = 100
-_OPEN_CELL = re.compile(
-    r'(?!#)(?:[^"]*+"[^"]*+")*+(?:[^"]*[,;\t|])?"[^"]*+|(?:[^"]*+"[^"]*+")++"[^"]*+'
-)
 
 
 def _as_western(error: UnicodeError) -> tuple[str, int]:
@@ -34,7 +30,7 @@ def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
     """
     held: list[tuple[int, str]] = []
     for number, line in _lines(path):
-        if not held and not ('"' in line and _OPEN_CELL.fullmatch(line)):
+        if not held and not _leaves_a_cell_open(line):
             yield number, line
             continue
         held.append((number, line))
@@ -45,6 +41,13 @@ def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
             yield from held
             held = []
     yield from held
+
+
+def _leaves_a_cell_open(line: str) -> bool:
+    """Whether its last quote is unpaired, and starts a cell or is doubled. Inches are neither."""
+    if line.count('"') % 2 == 0 or line.startswith("#"):
+        return False
+    return line.rpartition('"')[0][-1:] in ("", ",", ";", "\t", "|", '"')
 
 
 def _lines(path: Path) -> Iterator[tuple[int, str]]:
