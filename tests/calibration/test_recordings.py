@@ -24,14 +24,18 @@ def colloid(folder, case):
     return measures(tj.load_tracks(folder / "trackpy_bright.csv"), tracks)
 
 
-@pytest.mark.parametrize("case", ["given", "estimated", "noisy"])
+@pytest.mark.parametrize(
+    "case", ["given", "estimated", pytest.param("noisy", marks=pytest.mark.slow)]
+)
 def test_the_colloid_gives_trackpys_bright_particles_and_the_published_slope(recordings, case):
     figures = colloid(recordings / "bulk_water", case)
     assert figures["recall"] >= 0.95
     assert figures["slope"] == pytest.approx(PUBLISHED_SLOPE, rel=0.2)
 
 
-@pytest.mark.parametrize("case", ["given", "estimated", "noisy"])
+@pytest.mark.parametrize(
+    "case", ["given", "estimated", pytest.param("noisy", marks=pytest.mark.slow)]
+)
 def test_the_colloid_has_at_most_150_estimates_in_a_frame(recordings, case):
     assert colloid(recordings / "bulk_water", case)["most_per_frame"] <= 150
 

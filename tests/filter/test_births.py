@@ -158,7 +158,14 @@ RADAR = tj.changed(
 )
 
 
-@pytest.mark.parametrize(("amplitude", "ratio"), [(10, 0.77), (6, 0.77), (4, 0.9)])
+@pytest.mark.parametrize(
+    ("amplitude", "ratio"),
+    [
+        (10, 0.77),
+        pytest.param(6, 0.77, marks=pytest.mark.slow),
+        pytest.param(4, 0.9, marks=pytest.mark.slow),
+    ],
+)
 def test_crossings_are_tracked_better_than_with_the_papers_birth(amplitude, ratio):
     from benchmarks.accuracy import PAPER, at_amplitude, crossing_error
 
@@ -166,7 +173,7 @@ def test_crossings_are_tracked_better_than_with_the_papers_birth(amplitude, rati
     assert ours < ratio * paper
 
 
-@pytest.mark.parametrize("amplitude", [10, 6, 4])
+@pytest.mark.parametrize("amplitude", [10, pytest.param(6, marks=pytest.mark.slow), 4])
 def test_noise_alone_gives_at_most_one_track_in_a_thousand_frames(amplitude):
     frames = np.hypot(*np.random.default_rng(amplitude).normal(0, 2, (2, 6000, 12, 12)))
     model = tj.changed(RADAR, {"signal.amplitude": amplitude})

@@ -74,7 +74,8 @@ def test_a_profile_or_a_volume_goes_through_every_command(
 
 
 @pytest.mark.parametrize(
-    ("axes", "shape", "count"), [("TX", (80, 400), 5), ("TZYX", (32, 20, 40, 40), 6)]
+    ("axes", "shape", "count"),
+    [("TX", (80, 400), 5), pytest.param("TZYX", (32, 20, 40, 40), 6, marks=pytest.mark.slow)],
 )
 def test_the_model_of_a_profile_or_a_volume_is_estimated(axes, shape, count):
     frames, _ = movie(shape, count, 4)
