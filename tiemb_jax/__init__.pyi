@@ -2,6 +2,7 @@ from ._calibration.estimate import NothingFound as NothingFound
 from ._calibration.estimate import estimate_model as estimate_model
 from ._errors import InputError as InputError
 from ._errors import TrackingWarning as TrackingWarning
+from ._files.ades import save_ades as save_ades
 from ._files.exports import from_napari as from_napari
 from ._files.exports import save_geff as save_geff
 from ._files.exports import save_isbi as save_isbi
@@ -19,6 +20,8 @@ from ._files.tracks import Tracks as Tracks
 from ._filter.state import Info as Info
 from ._filter.state import State as State
 from ._maths.pytrees import part as part
+from ._metrics.comparison import Comparison as Comparison
+from ._metrics.consistency import consistency as consistency
 from ._metrics.score import Score as Score
 from ._metrics.score import challenge_scores as challenge_scores
 from ._metrics.score import score as score
@@ -48,6 +51,7 @@ from ._models.protocols import Motion as Motion
 from ._models.protocols import Noise as Noise
 from ._models.protocols import Signal as Signal
 from ._models.radar import RadarGrid as RadarGrid
+from ._models.sampled import SampledNoise as SampledNoise
 from ._models.settings import Filter as Filter
 from ._models.settings import Metric as Metric
 from ._models.signal import CustomSignal as CustomSignal
@@ -55,6 +59,8 @@ from ._models.signal import GaussianSpot as GaussianSpot
 from ._models.signal import LinkShadow as LinkShadow
 from ._models.signal import SignalStrength as SignalStrength
 from ._models.table import TabulatedSpot as TabulatedSpot
+from ._studies.bound import cramer_rao_bound as cramer_rao_bound
+from ._studies.compare import compare as compare
 from ._studies.crossing import crossing_model as crossing_model
 from ._studies.crossing import crossing_truth as crossing_truth
 from ._studies.montecarlo import montecarlo as montecarlo
@@ -76,4 +82,3 @@ from ._views.scores import plot_comparison as plot_comparison
 from ._views.scores import plot_score as plot_score
 
 __version__: str
-from ._files.ades import save_ades as save_ades

@@ -40,7 +40,8 @@ def track(
 
     Without a model, `estimate_model` supplies one. `axes` names the input's axes, as in "TYX"; with
     an R, all runs are tracked as one batch. The `table` is "tracks", the estimate after the last
-    frame; "online", the whole estimate after each frame, whose number is in the column `at`; or
+    frame; "online", the whole estimate after each frame, whose number is in the column `at`;
+    "filtered", only the newest states of each of those, which needs far less memory; or
     "ends", the `probability` that each track's last frame is `frame`.
 
     If several sensors see the same targets, give a list of their recordings and a list of their

@@ -112,7 +112,7 @@ def test_the_ratios_are_those_of_the_exact_density_and_ignore_what_is_missing(no
     @jax.jit
     def ratios(model, frame):
         return likelihood_ratios(
-            model, Pieces(model, plan).template(), nothing(model, plan.footprint), frame, 1.0
+            model, plan, Pieces(model, plan).template(), nothing(model, plan.footprint), frame
         )
 
     logs = np.log(ratios(model, frame))

@@ -102,7 +102,7 @@ class Known:
     @property
     def has_decoys(self) -> bool:
         """Whether nothing that was said rules out a count of ghosts."""
-        return self.model.birth.poisson() is not None and not self.model.filter.sequential
+        return self.model.birth.poisson() is not None and self.model.filter.revisable
 
     def _word(self, key: str) -> str | None:
         return str(self.changes[key]).lower() if key in self else None

@@ -46,6 +46,8 @@ class Job(NamedTuple):
     def _identity(self) -> str:
         options = {k: v for k, v in vars(self.arguments).items() if k not in _INCIDENTAL}
         options |= {name: options[name] is not None for name in FURTHER_TABLES}
+        # Left out unless it is asked for, so that the receipts of earlier releases still match.
+        options["filtered"] = options["filtered"] or None
         options |= {k: content_digest(v) for k in _FILES if (v := options[k])}
         source = Path(self.arguments.input)
         files = sorted(frame_files(source) or source.rglob("*")) if source.is_dir() else [source]

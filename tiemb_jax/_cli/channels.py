@@ -9,8 +9,9 @@ from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.open import layout_of
 from tiemb_jax._files.tables import load_tracks
 from tiemb_jax._files.text import is_stream
+from tiemb_jax._tracking.tables import CAUSAL
 
-FURTHER_TABLES = ("summary", "msd", "online", "ends")
+FURTHER_TABLES = ("summary", "msd", "online", "ends", "filtered")
 
 
 def track_channels(arguments: argparse.Namespace) -> tuple[int | None, int]:
@@ -38,7 +39,7 @@ def track_channels(arguments: argparse.Namespace) -> tuple[int | None, int]:
         saved = arguments.checkpoint and str(Path(arguments.checkpoint) / f"c{channel}")
         changes = own | {"channel": channel, "checkpoint": saved}
         frames, found = track_one(argparse.Namespace(**vars(arguments) | changes))
-        tables = (load_tracks(own[name]) for name in ("output", "online") if name in own)
+        tables = (load_tracks(own[name]) for name in ("output", *CAUSAL) if name in own)
         steps.append(steps[-1] + 1 + max(int(t["track"].max(initial=-1)) for t in tables))
         parts[str(channel)], total = own, total + found
     for name, path in paths.items():

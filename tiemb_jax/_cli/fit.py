@@ -58,7 +58,7 @@ def _report(result: Fit, start: Model, arguments: argparse.Namespace) -> None:
         for parameter in choose(checked(start), list(result.values))
     ]
     print_table(rows)
-    name = "smooth T-GOSPA to the power p" if arguments.truth else "minus the log likelihood"
+    name = "T-GOSPA to the power p" if arguments.truth else "minus the log likelihood"
     print(f"Loss ({name}, per frame): {result.start_loss:.6g} -> {result.loss:.6g}")
     if result.undetermined:
         log.warning(

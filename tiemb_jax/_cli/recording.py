@@ -31,6 +31,7 @@ def track_one(arguments: argparse.Namespace) -> tuple[int | None, int]:
     Returns the number of its frames, if that is known, and of the tracks.
     """
     named = {"tracks": arguments.output, "online": arguments.online, "ends": arguments.ends}
+    named["filtered"] = arguments.filtered
     paths = {name: Path(path) for name, path in named.items() if path is not None}
     inputs = (
         arguments.input,

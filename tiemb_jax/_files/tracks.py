@@ -82,6 +82,13 @@ def joined(parts: Sequence[Tracks]) -> Tracks:
     return Tracks({name: np.concatenate([p[name] for p in parts]) for name in parts[0].columns})
 
 
+def from_positions(positions: np.ndarray) -> Tracks:
+    """The table of an array [frames, targets, axes] that has NaN where a target is absent."""
+    track, frame = np.nonzero(~np.isnan(positions).any(axis=2).T)
+    columns = dict(zip("xyz", positions[frame, track].T, strict=False))
+    return Tracks({"track": track, "frame": frame} | columns)
+
+
 def moved_to(table: Tracks, positions: dict[str, np.ndarray]) -> Tracks:
     """The table with new or changed positions. The measured ones move with them."""
     columns = table.to_dict()

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from tiemb_jax._filter.plan import Plan
-from tiemb_jax._maths.loops import accumulate
-from tiemb_jax._maths.pytrees import take
+from tiemb_jax._maths.loops import count_up, kept
+from tiemb_jax._maths.pytrees import put, take
 from tiemb_jax._models.model import Model
 
 Carry = TypeVar("Carry")
@@ -89,7 +89,7 @@ def visit(
     `store(carry, slots, used, results)` adds each block to `carry`, or overwrites parts of it. The
     last block is filled up with a slot that it already has, and `used` is false for those lanes.
     """
-    order, count = first_true(wanted), wanted.sum(dtype=jnp.int32)
+    order, count = kept((first_true(wanted), wanted.sum(dtype=jnp.int32)))
     block = min(block, len(wanted))
 
     def one_block(index: Array, carry: Carry) -> Carry:
@@ -101,7 +101,8 @@ def visit(
             results = jax.vmap(work, axis_name=_LANES)(slots)
         return store(carry, slots, places < count, results)
 
-    return accumulate(lambda index: index * block < count, one_block, carry, reversible)
+    blocks, most = ((n + block - 1) // block for n in (count, len(wanted)))
+    return count_up(blocks, one_block, carry, most, reversible)
 
 
 def replace(
@@ -109,11 +110,13 @@ def replace(
 ) -> Carry:
     """`results` [slots, ...], with `work(slot)` in place of each that is wanted."""
 
-    def store(kept: Carry, slots: Array, used: Array, new: Carry) -> Carry:
+    def store(old: Carry, slots: Array, used: Array, new: Carry) -> Carry:
+        if len(slots) == 1:
+            return put(old, slots[0], new)
         # Lanes that only fill up the block get distinct places past the end, and are dropped.
         places = jnp.where(used, slots, len(wanted) + jnp.arange(len(slots), dtype=slots.dtype))
         return jax.tree.map(
-            lambda a, b: a.at[places].set(b, mode="drop", unique_indices=True), kept, new
+            lambda a, b: a.at[places].set(b, mode="drop", unique_indices=True), old, new
         )
 
     return visit(wanted, block, work, store, results, reversible)

@@ -11,6 +11,7 @@ from jax import Array
 
 from tiemb_jax._filter.batching import apart
 from tiemb_jax._filter.plan import Plan
+from tiemb_jax._maths.loops import kept
 from tiemb_jax._maths.pytrees import take
 from tiemb_jax._maths.small import total
 from tiemb_jax._models.footprint import separation, width_of
@@ -46,7 +47,7 @@ class Candidates(NamedTuple):
         if count == 1:
             return Neighbours(slots[distance.argmin()][None], (distance.min() < jnp.inf)[None])
         nearness, best = jax.lax.top_k(-distance, min(count, len(slots)))
-        return Neighbours(slots[best], nearness > -jnp.inf)
+        return kept(Neighbours(slots[best], nearness > -jnp.inf))
 
 
 def candidates(model: Model, plan: Plan, place: Array, usable: Array) -> Candidates:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from tiemb_jax._maths.loops import kept
 from tiemb_jax._maths.small import total
 from tiemb_jax._models.footprint import extent_of
 from tiemb_jax._models.model import Model
@@ -34,7 +35,7 @@ def without_spikes(model: Model, frame: Array, template: Array, deviations: Arra
     lone = (jnp.abs(excess) > deviations * deviation) & (
         flanks < jnp.stack(shares).min() / 2 * jnp.abs(excess)
     )
-    return jnp.where(lone & (deviations > 0), jnp.nan, frame)
+    return jnp.where(kept(lone & (deviations > 0)), jnp.nan, frame)
 
 
 def _beside(padded: Array, axis: int) -> Array:

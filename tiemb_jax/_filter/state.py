@@ -146,7 +146,7 @@ class Info:
     slots_needed: Array
     """One number. If it is above the capacity, births were left out: grow, and repeat the frame."""
     survival: Array | None = None
-    """The pˢ that brought it to this frame. The particle filters do not give it."""
+    """The pˢ that brought it to this frame."""
     observed: Array | None = None
     """The share of its signal's energy in cells that are not missing. At 0 it is only predicted."""
     model_fits: Array | None = None

@@ -63,7 +63,7 @@ def advance(
     (components, lasting), needed = predict(model, state, gap), jnp.int32(0)
     if model.birth.bernoulli():
         components, _, needed = admit(model, components, fixed_births(model), state.frame)
-    search = _search(solver, frame, template, state.frame, gap)
+    search = birth_search(solver, frame, template, state.frame, gap)
     progress = begin(solver, components, needed)
     if search is None and not solver.settings.repeats:
         wanted = functools.partial(
@@ -80,6 +80,15 @@ def advance(
             solver, state, progress, components, (frame, template), gap
         )
     return _conclude(solver, state, progress, components, lasting)
+
+
+def exact_step(
+    model: Model, state: State, frame: Array, gap: Array | None, block: int
+) -> tuple[State, Info]:
+    """`advance`, with the reverse-mode derivative of everything that it computes."""
+    plan = dataclasses.replace(state.plan, reversible=True)
+    after, info = advance(model, dataclasses.replace(state, plan=plan), frame, gap, block)
+    return dataclasses.replace(after, plan=state.plan), info
 
 
 def _worth_updating(
@@ -109,18 +118,18 @@ def _gathered(
     """Give the undetected what the components leave of the frame, and add those that now show."""
     model, plan, (frame, template) = solver.model, solver.plan, seen
     lattice, totals = Lattice(model, plan), explained(solver, progress)
-    ratios = likelihood_ratios(model, template, totals, frame, lattice.bank.dimming)
+    ratios = likelihood_ratios(model, plan, template, totals, frame)
     assert state.undetected is not None
     undetected = updated(lattice, predicted(lattice, state.undetected, state.frame, gap), ratios)
     undetected, births = promoted(
-        lattice, Pieces(model, plan), undetected, _least_odds(solver), state.capacity
+        lattice, Pieces(model, plan), undetected, least_odds(solver), state.capacity
     )
     components, _, needed = admit(model, components, births, state.frame)
     progress = progress._replace(slots_needed=jnp.maximum(progress.slots_needed, needed))
     return dataclasses.replace(state, undetected=undetected), progress, components
 
 
-def _least_odds(solver: Solver, *, again: bool = False) -> Array:
+def least_odds(solver: Solver, *, again: bool = False) -> Array:
     """At which a component becomes a track, or at which a dim one is reported `again`."""
     threshold, odds = solver.settings.report_threshold, _TRACK_ODDS * 1.0
     odds *= 1 if solver.plan.bank is None or again else _DIM_ODDS
@@ -179,7 +188,7 @@ def predict(model: Model, state: State, gap: Array | None) -> tuple[Components, 
     return select(components.valid, predicted, components), lasting
 
 
-def _search(
+def birth_search(
     solver: Solver, frame: Array, template: Template | None, number: Array, gap: Array | None
 ) -> Search | None:
     """The search for births that this frame alone shows."""
@@ -216,14 +225,14 @@ def _conclude(
     settings, existence = solver.settings, probability(components.existence)
     valid = components.valid & (existence >= settings.prune_threshold)
     kept = valid & continues(components.existence, settings)
-    odds = _least_odds(solver)
+    odds = least_odds(solver)
     new = valid & (existence > odds / (1 + odds)) & (components.track < 0)
     numbers = state.next_track + jnp.cumsum(new, dtype=jnp.int32) - 1
     track = jnp.where(new, numbers, components.track)
     present = kept & (components.existence.alive >= components.existence.best_end)
     if state.undetected is not None:
         # A dim target is slow to show that it has gone, so it needs good odds in every frame.
-        odds = _least_odds(solver, again=True)
+        odds = least_odds(solver, again=True)
         present &= jnp.exp(components.existence.alive) > odds / (1 + odds)
     info = Info(
         frame=state.frame,

@@ -115,7 +115,7 @@ def render(model: Model, plan: Plan, values: Array, present: Array) -> Hidden:
         return paste(model, plan, totals, parts[0], masked(used, parts[1]))
 
     block = max(1, min(4, (1 << 16) // math.prod(plan.window)))
-    return visit(present, block, one_target, add, nothing(model, plan.footprint))
+    return visit(present, block, one_target, add, nothing(model, plan.footprint), plan.reversible)
 
 
 def observed_share(signal: Array, frame: Array) -> Array:

@@ -51,7 +51,7 @@ def clutter_log_density(z: Array, signal: Array, shape: Array) -> Array:
     # For ν ≤ ½ the density has a pole at z = λ, and the floor keeps it finite.
     misfit = jnp.maximum((z - signal) ** 2 / 2, 1e-12)
     shape = jnp.minimum(jnp.broadcast_to(shape, (1,) * (z.ndim - shape.ndim) + shape.shape), 1e9)
-    low, high = jax.lax.stop_gradient(_texture_range(misfit, shape))
+    low, high = _texture_range(misfit, shape)
     step = (high - low) / (_TEXTURE_NODES - 1)
 
     def exponent(log_texture: Array) -> Array:

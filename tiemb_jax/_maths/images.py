@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tiemb_jax._maths.loops import repeat
 from tiemb_jax._maths.small import separable_term, total
 
 # A kernel is taken as a sum of separable terms, until this share of its energy is left.
@@ -21,6 +22,7 @@ class Images(NamedTuple):
     periodic: Sequence[bool]
     stage: Callable[[Callable[[], Array]], Array]
     """Runs one pass. It can keep the compiler from fusing that pass with the next."""
+    reversible: bool
 
     def correlate(self, image: Array, kernel: Array) -> Array:
         """The correlation with one separable term after another. A Gaussian has one."""
@@ -40,7 +42,7 @@ class Images(NamedTuple):
             return (count < _MOST_TERMS) & ~((left**2).sum() <= _LEFT_OVER * (kernel**2).sum())
 
         start = jnp.int32(0), jnp.zeros_like(image), kernel
-        return jax.lax.while_loop(unfinished, add_term, start)[1]
+        return repeat(unfinished, add_term, start, _MOST_TERMS, self.reversible)[1]
 
     def best_peaks(
         self, scores: Array, radii: list[int], most: int, reach: Sequence[Any] | None = None

@@ -70,7 +70,25 @@ def masked(mask: Array, tree: Tree) -> Tree:
 
 def take(tree: Tree, index: Array) -> Tree:
     """Index every leaf along its first axis, with indices known to be in bounds."""
+    if jnp.ndim(index) == 0:  # The gradient of a gather is a loop, even for one index.
+        return jax.tree.map(
+            lambda a: jax.lax.dynamic_index_in_dim(
+                a, index, keepdims=False, allow_negative_indices=False
+            ),
+            tree,
+        )
     return jax.tree.map(lambda a: a.at[index].get(mode="promise_in_bounds"), tree)
+
+
+def put(tree: Tree, index: Array, values: Tree) -> Tree:
+    """Overwrite the rows of every leaf from an `index` on that is known to be in bounds."""
+    return jax.tree.map(
+        lambda a, b: jax.lax.dynamic_update_slice_in_dim(
+            a, b.astype(a.dtype), index, 0, allow_negative_indices=False
+        ),
+        tree,
+        values,
+    )
 
 
 def all_finite(tree: Any) -> Array:

@@ -6,6 +6,7 @@ A = slopesᵀ root⁻¹ and C[g] - A P Aᵀ = residualsᵀ residuals. All three 
 combinations of a few samples of f.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from jax import Array
 from scipy.linalg import helmert
 
 from tiemb_jax._maths.gaussian import Gaussian
-from tiemb_jax._maths.small import cholesky, matmul, matvec, total
+from tiemb_jax._maths.small import cholesky, matmul, matvec, total, with_derivative_of
 
 
 class Rule(NamedTuple):
@@ -44,6 +45,11 @@ class Rule(NamedTuple):
         return combine(self.value, samples)[0]
 
 
+def _summed(weights: Array, samples: Array) -> Array:
+    return (jnp.expand_dims(weights, range(2, samples.ndim + 1)) * samples[None]).sum(axis=1)
+
+
+@functools.partial(with_derivative_of, _summed)
 def combine(weights: Array, samples: Array) -> Array:
     """Weighted sums [R, ...] of samples [P, ...], as arithmetic that fuses with its neighbours."""
     weights = jnp.expand_dims(weights, range(2, samples.ndim + 1))

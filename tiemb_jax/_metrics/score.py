@@ -91,14 +91,14 @@ def score(
     if online and time_weights is not None:
         raise InputError("The online form has no time weights. Score the final tracks instead.")
     weights = None if time_weights is None else np.asarray(time_weights)
-    columns = columns or _shared_axes(truth, tracks)
+    columns = columns or shared_axes(truth, tracks)
     if steps is None:
         last = [truth["frame"], tracks["at" if online else "frame"]]
         steps = int(np.concatenate(last).max(initial=0)) + 1 if weights is None else weights.size
         check_frame_limit(steps)
     metric: dict[str, Any] = {"cutoff": cutoff, "order": order, "switch_penalty": switch_penalty}
     costs = []
-    for own_truth, own in _runs(_lit(truth, with_dark), _lit(tracks, with_dark), runs):
+    for own_truth, own in split_runs(lit_rows(truth, with_dark), lit_rows(tracks, with_dark), runs):
         sets = rows_of(own_truth, columns), rows_of(own, columns)
         if online:
             alive = trajectories == "alive"
@@ -123,17 +123,19 @@ def challenge_scores(
     if "at" in tracks.columns:
         raise InputError("The challenge has no online form. Score the final tracks instead.")
     check_settings(gate, 1, 0)
-    columns = columns or _shared_axes(truth, tracks)
-    runs = _runs(_lit(truth, with_dark), _lit(tracks, with_dark), None)
+    columns = columns or shared_axes(truth, tracks)
+    runs = split_runs(lit_rows(truth, with_dark), lit_rows(tracks, with_dark), None)
     tallies = [tally(rows_of(true, columns), rows_of(own, columns), gate) for true, own in runs]
     return Tally._make(map(sum, zip(*tallies, strict=True))).measures(gate)
 
 
-def _shared_axes(truth: Tracks, tracks: Tracks) -> tuple[str, ...]:
+def shared_axes(truth: Tracks, tracks: Tracks) -> tuple[str, ...]:
+    """Those of x, y and z that both tables have."""
     return tuple(a for a in "xyz" if a in truth.columns and a in tracks.columns) or ("x",)
 
 
-def _lit(table: Tracks, with_dark: bool) -> Tracks:
+def lit_rows(table: Tracks, with_dark: bool) -> Tracks:
+    """The rows that are scored."""
     marked = not with_dark and "dark" in table.columns and table["dark"].dtype.kind in "biuf"
     return table[~(table["dark"] >= 0.5)] if marked else table
 
@@ -146,7 +148,7 @@ def rows_of(tracks: Tracks, columns: tuple[str, ...]) -> Rows:
     return Rows(tracks["track"], tracks["frame"], np.stack([tracks[n] for n in columns], axis=1))
 
 
-def _runs(truth: Tracks, tracks: Tracks, count: int | None) -> list[tuple[Tracks, Tracks]]:
+def split_runs(truth: Tracks, tracks: Tracks, count: int | None) -> list[tuple[Tracks, Tracks]]:
     """Each run's tables. A run between the first and the last is scored even if it has no rows."""
     numbered = [table["run"] for table in (truth, tracks) if "run" in table.columns]
     numbers = np.unique(np.concatenate([*numbered, np.zeros(0, int)]))

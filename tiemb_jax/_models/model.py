@@ -72,7 +72,7 @@ def resolved(model: Model) -> Filter:
         "repeats": int(best and settings.exchanges),
         "existence": "exact" if exact else "gaussian",
         "despike": noise.spike_level if best and noise.cellwise else None,
-        "smooth": best and not settings.sequential,
+        "smooth": best and settings.revisable,
     }
     left_open = {k: v for k, v in defaults.items() if _is_open(getattr(settings, k))}
     return dataclasses.replace(settings, **left_open)

@@ -20,7 +20,7 @@ class Filter:
     docs/model-file.md describes each field.
     """
 
-    method: str = choice("t-iemb", "iemb", "t-imb", "gpp-mb", "lmb-gom")
+    method: str = choice("t-iemb", "iemb", "t-imb", "smc-t-iemb", "gpp-mb", "lmb-gom")
     update: str = choice("iplf", "ukf", "iekf", "ekf")
     trajectories: str = choice("all", "alive")
     lscan: int = static(5, least=1)
@@ -47,12 +47,17 @@ class Filter:
 
     @property
     def uses_particles(self) -> bool:
-        return self.method in ("gpp-mb", "lmb-gom")
+        return self.method in ("smc-t-iemb", "gpp-mb", "lmb-gom")
 
     @property
     def sequential(self) -> bool:
         """Whether the filter is over targets, and tracks are built by linking its estimates."""
-        return self.method == "iemb" or self.uses_particles
+        return self.method in ("iemb", "gpp-mb", "lmb-gom")
+
+    @property
+    def revisable(self) -> bool:
+        """Whether its tracks can be smoothed, settled and checked against decoys."""
+        return not (self.sequential or self.uses_particles)
 
     @property
     def most_iterations(self) -> int:

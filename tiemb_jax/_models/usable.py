@@ -46,7 +46,7 @@ def with_usable_scene(model: Model) -> Model:
         measure_noise=measurable and background.measure_noise,
     )
     settings = model.filter
-    if not spots or model.birth.poisson() is None or settings.sequential:
+    if not spots or model.birth.poisson() is None or not settings.revisable:
         settings = dataclasses.replace(settings, false_share=None)
     settings = dataclasses.replace(settings, settle=settings.settle and _can_settle(model))
     return dataclasses.replace(model, background=background, filter=settings)
@@ -62,5 +62,6 @@ def _can_settle(model: Model) -> bool:
         and not any(model.geometry.periodic)
         and not model.per_frame
         and model.filter.keeps_ended
+        and model.filter.revisable
         and model.filter.smooth is not False
     )

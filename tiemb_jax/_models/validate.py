@@ -20,6 +20,7 @@ from tiemb_jax._models.per_frame import extreme_frames
 from tiemb_jax._models.profile import HALO_RADII, correlations
 from tiemb_jax._models.protocols import AXES, Birth, Geometry, Motion, Noise, Signal
 from tiemb_jax._models.radar import RadarGrid, cell_sizes
+from tiemb_jax._models.sampled import tabulated
 from tiemb_jax._models.series import check_series
 from tiemb_jax._models.settings import Filter, Metric
 from tiemb_jax._models.signal import GaussianSpot, LinkShadow, PointSignal
@@ -53,12 +54,13 @@ def checked(model: Model) -> Model:
         check_fields(f"birth.components.{index}", component)
     _check_names(model)
     model = as_arrays(dataclasses.replace(model, geometry=_with_rank(model)))
+    model = tabulated(model)
     for check in (_check_motion, _check_geometry, _check_signal, _check_birth, _check_per_frame):
         check(model)
     if model.background.method == "constant" and model.background.level is None:
         raise InputError('background.method = "constant" needs background.level.')
     model = with_usable_scene(model)
-    if model.filter.smooth and model.filter.sequential:
+    if model.filter.smooth and not model.filter.revisable:
         raise InputError('filter.smooth needs filter.method = "t-iemb" or "t-imb".')
     if model.filter.existence == "exact" and not model.noise.cellwise:
         raise InputError('filter.existence = "exact" needs noise that is cellwise.')

@@ -66,10 +66,15 @@ def _size(model: Model) -> int:
     return model.background.size or 31
 
 
+def follows(background: Background) -> bool:
+    """Whether each frame has a scene or a noise of its own."""
+    return background.follow or background.measure_noise or background.compress
+
+
 def follower_of(model: Model, recording: Recording) -> Follower | None:
     """What follows the scene or measures the noise, if the model asks for either."""
     background = model.background
-    if not (background.follow or background.measure_noise or background.compress):
+    if not follows(background):
         return None
     noise: Any = model.noise
     usual = float(np.median(getattr(noise, "sigma", getattr(noise, "read_noise", 0))))
@@ -79,12 +84,12 @@ def follower_of(model: Model, recording: Recording) -> Follower | None:
     return Follower(cleaned(background, recording), background, aim, clutter)
 
 
-def frame_changes(model: Model, sigma: np.ndarray, poses: np.ndarray) -> dict[str, np.ndarray]:
+def frame_changes(model: Model, sigma: Any, poses: Any) -> dict[str, Any]:
     """What the scene changes in the model of each of some frames, as for `Model.per_frame`."""
     noise: Any = model.noise
     grid, changes = model.geometry, {}
     if model.background.measure_noise and isinstance(noise, PoissonNoise):
-        changes["noise.background"] = np.maximum(sigma**2 - noise.read_noise**2, 0) / noise.gain
+        changes["noise.background"] = (sigma**2 - noise.read_noise**2).clip(0) / noise.gain
     elif model.background.measure_noise:
         usual = model.background.usual_sigma
         changes["noise.sigma"] = sigma if usual is None else sigma * (noise.sigma / usual)

@@ -1,5 +1,6 @@
 """Monte Carlo studies, in blocks of runs that are shared out and saved as they finish."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +17,7 @@ from tiemb_jax._metrics.score import PARTS, Score
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked
 from tiemb_jax._studies.cluster import on_cluster
+from tiemb_jax._studies.contest import Contest
 from tiemb_jax._studies.simulate import steps_of
 from tiemb_jax._studies.study import Study
 from tiemb_jax._tracking.guards import check_count
@@ -54,28 +56,42 @@ def montecarlo(
             "Simulated frames have no background. Take background.level out of per_frame."
         )
     study = Study(model, world, truth, steps_of(truth, steps), seed)
-    store = _Store(study, checkpoint)
+    costs = costs_of(study, runs, checkpoint, cluster, progress)
+    return Score(costs, float(model.score.order), True)
+
+
+def costs_of(
+    study: Study | Contest,
+    runs: int,
+    checkpoint: PathLike | None,
+    cluster: str | None,
+    progress: bool,
+) -> np.ndarray:
+    """The costs [runs, steps, 4] of a study's first runs."""
+    store, work = _Store(study, checkpoint), functools.partial(_block, study)
     blocks = [range(first, min(first + _BLOCK, runs)) for first in range(0, runs, _BLOCK)]
     done = {block: costs for block in blocks if (costs := store.load(block)) is not None}
     missing = [block for block in blocks if block not in done]
     finished = sum(map(len, done))
     with tqdm(total=runs, initial=finished, unit="run", desc="Runs", disable=not progress) as bar:
         local = cluster is None or not missing
-        results = (
-            _locally(study, missing) if local else on_cluster(study.block, missing, str(cluster))
-        )
+        results = _locally(study, missing) if local else on_cluster(work, missing, str(cluster))
         for block, costs in results:
             store.save(block, costs)
             done[block] = costs
             bar.update(len(block))
-    return Score(np.concatenate([done[block] for block in blocks]), float(model.score.order), True)
+    return np.concatenate([done[block] for block in blocks])
 
 
-def _locally(study: Study, blocks: list[range]) -> Iterator[tuple[range, np.ndarray]]:
+def _block(study: Study | Contest, runs: range) -> np.ndarray:
+    return np.stack(list(study.costs(runs)))
+
+
+def _locally(study: Study | Contest, blocks: list[range]) -> Iterator[tuple[range, np.ndarray]]:
     if not blocks:
         return
     # Scoring holds Python's lock, so it needs processes; they take a second or so to start.
-    cores = min(loky.cpu_count(), len(blocks))
+    cores = min(loky.cpu_count(), len(blocks)) if isinstance(study, Study) else 1
     scorers = loky.get_reusable_executor(cores) if cores > 1 and len(blocks) > 2 else None
     costs = study.costs([run for block in blocks for run in block], scorers)
     for block in blocks:
@@ -85,12 +101,11 @@ def _locally(study: Study, blocks: list[range]) -> Iterator[tuple[range, np.ndar
 class _Store:
     """One .npy file for each block, named after the study so that no other can pick it up."""
 
-    def __init__(self, study: Study, folder: PathLike | None) -> None:
+    def __init__(self, study: Study | Contest, folder: PathLike | None) -> None:
         self.folder, self.steps = None if folder is None else Path(folder), study.steps
         if self.folder is None:
             return
-        truth = None if study.truth is None else study.truth.to_dict()
-        self.name = fingerprint((study.model, study.world, truth, study.steps, study.seed))
+        self.name = fingerprint(study.identity())
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 
 from tiemb_jax._errors import InputError
-from tiemb_jax._files.tracks import Tracks
+from tiemb_jax._files.tracks import Tracks, from_positions
 from tiemb_jax._filter.plan import Plan, round_capacity
 from tiemb_jax._filter.windows import render
 from tiemb_jax._maths.programs import program
+from tiemb_jax._maths.pytrees import traced
 from tiemb_jax._metrics.checks import check_one_row_per_frame
 from tiemb_jax._metrics.score import rows_of
-from tiemb_jax._models.model import Hidden, Model
+from tiemb_jax._models.model import Hidden, Model, position_names
 from tiemb_jax._models.per_frame import at_frame, check_frame_count, for_frames
 from tiemb_jax._models.signal import PointSignal
 from tiemb_jax._models.validate import checked
@@ -30,19 +31,98 @@ from tiemb_jax._tracking.guards import check_count, precision_of, sensors_of
 
 
 def simulate(
-    model: Model, truth: Tracks, *, steps: int | None = None, seed: int = 0, run: int = 0
-) -> np.ndarray:
+    model: Model, truth: Any, *, steps: int | None = None, seed: Any = 0, run: Any = 0
+) -> Any:
     """Draw `steps` frames of the targets in `truth`; by default, up to its last frame.
 
+    The truth is `Tracks`, or positions [frames, targets, axes] with NaN where a target is absent.
     A column `amplitude` gives each state its own, and rows that are marked `dark` give no signal.
     A frame's noise depends only on `seed`, `run` and its number, and is the noise of that run of a
     Monte Carlo study.
+
+    It works inside `jit`, `vmap` and `grad`, where the model, the positions, the seed and the run
+    may all be traced. The frames are then JAX's array, and otherwise NumPy's.
     """
-    check_count("run", run, 0)
-    if run >> 32:
-        raise InputError(f"run must be below 2³², not {run}. Change the seed instead.")
-    simulator = Simulator(checked(model), seed)
-    return np.concatenate(list(simulator.frames(truth, run, steps_of(truth, steps))))
+    model, positions = checked(model), None
+    if not traced(run):
+        check_count("run", run := np.asarray(run)[()], 0)
+        if int(run) >> 32:
+            raise InputError(f"run must be below 2³², not {run}. Change the seed instead.")
+    if hasattr(truth, "shape") and not hasattr(truth, "columns"):
+        if truth.ndim != 3 or truth.shape[2] != len(position_names(model)):
+            raise InputError(f"The truth must be [frames, targets, axes], not {truth.shape}.")
+        steps, positions = len(truth) if steps is None else steps, truth if traced(truth) else None
+        truth = from_positions(np.zeros(truth.shape) if traced(truth) else np.asarray(truth))
+    steps, seed = steps_of(truth, steps), seed if traced(seed) else np.asarray(seed)[()]
+    if traced((model, positions, seed, run)):
+        return _traced_frames(model, truth, positions, steps, (seed, run))
+    return np.concatenate(list(Simulator(model, seed).frames(truth, int(run), steps)))
+
+
+def _traced_frames(
+    model: Model, truth: Tracks, positions: Any, steps: int, numbers: tuple[Any, Any]
+) -> Array:
+    """The frames that a `Simulator` gives. Traced `positions` take the place of the truth's."""
+    check_frame_count(model, steps, "the simulation")
+    shape, dtype, signal = sensors_of(model), model.filter.precision, model.signal
+    truth = truth[np.lexsort((truth["track"], truth["frame"]))]
+    swerling = _swerling(model, truth)
+
+    def on_host(seed: Any, run: Any) -> tuple[np.ndarray, np.ndarray]:
+        key = _key_of(np.asarray(seed)[()])
+        return key, _factors(swerling or 1, len(truth), key, int(run)).astype("f4")
+
+    # NumPy's own seeding keeps the noise the same as outside a transformation.
+    shapes = jax.ShapeDtypeStruct((2,), "u4"), jax.ShapeDtypeStruct((len(truth),), "f4")
+    if swerling or traced(numbers[0]):
+        key, factors = jax.pure_callback(on_host, shapes, *numbers, vmap_method="sequential")
+    else:
+        key = _key_of(numbers[0])
+    model = _reading_amplitudes(model) if swerling or "amplitude" in truth.columns else model
+    plan = dataclasses.replace(drawing_plan(model, shape), reversible=True)
+    lit = (truth["frame"] < steps) & ~(truth.to_dict().get("dark", np.zeros(1)) >= 0.5)
+    frame, place, states = _observed(model, plan, truth[lit])
+    states, present = jnp.asarray(states, dtype), np.ones(len(frame), bool)
+    names = [model.state_names[entry] for entry in plan.footprint.entries]
+    if swerling:
+        amplitudes = cast(PointSignal, signal).amplitude * factors[lit]
+        states = states.at[:, names.index("amplitude")].set(amplitudes)
+    if positions is not None:
+        own = positions[frame, truth["track"][lit]].astype(dtype)
+        columns, present = np.array(list(map(names.index, position_names(model)))), ~jnp.isnan(own)
+        states, present = states.at[:, columns].set(jnp.nan_to_num(own)), present.all(axis=1)
+    size = 1, steps, int(place.max(initial=0)) + 1
+    by_run = (
+        jnp.asarray(numbers[1], "u4")[None],
+        jnp.zeros((*size, len(names)), dtype).at[0, frame, place].set(states),
+        jnp.zeros(size, bool).at[0, frame, place].set(present),
+    )
+    clock, devices = (key, np.arange(steps, dtype="u4")), tuple(jax.local_devices()[:1])
+    frames = draw_frames(model, clock, by_run, plan, devices)[0]
+    return frames + constant_level(model, 0, frames)
+
+
+def _key_of(seed: int) -> np.ndarray:
+    check_count("seed", seed, 0)
+    return np.random.SeedSequence(seed).generate_state(2)
+
+
+def _swerling(model: Model, truth: Tracks) -> int:
+    """The case by which amplitudes are drawn for each frame, or 0 if they are not."""
+    drawn = isinstance(model.signal, PointSignal) and "amplitude" not in truth.columns
+    return cast(PointSignal, model.signal).swerling if drawn else 0
+
+
+def _factors(swerling: int, count: int, key: np.ndarray, run: int) -> np.ndarray:
+    return fluctuations(swerling, count, np.random.default_rng([*key, run]))
+
+
+def _reading_amplitudes(model: Model) -> Model:
+    """The model with the amplitude in its state, so that each target can have its own."""
+    if not isinstance(signal := model.signal, PointSignal) or "amplitude" in model.state_names:
+        return model
+    signal = dataclasses.replace(signal, amplitude_spread=signal.amplitude)
+    return dataclasses.replace(model, signal=signal)
 
 
 def steps_of(truth: Tracks | None, steps: int | None) -> int:
@@ -64,8 +144,7 @@ class Simulator:
     """Draws chunks of frames on the device, from a checked model."""
 
     def __init__(self, model: Model, seed: int) -> None:
-        check_count("seed", seed, 0)
-        self.model, self.seed = model, np.random.SeedSequence(seed).generate_state(2)
+        self.model, self.seed = model, _key_of(seed)
         self.plan = drawing_plan(model, sensors_of(model))
 
     def frames(self, truth: Tracks, run: int, steps: int) -> Iterator[np.ndarray]:
@@ -81,15 +160,9 @@ class Simulator:
         model, size = self.model, frames_per_chunk(self.plan.frame_shape)
         check_frame_count(model, steps, "the simulation")
         plan = self.plan
-        if (
-            isinstance(model.signal, PointSignal)
-            and "amplitude" in truths[0].columns
-            and "amplitude" not in model.state_names
-        ):
-            signal = dataclasses.replace(model.signal, amplitude_spread=model.signal.amplitude)
-            model = dataclasses.replace(model, signal=signal)
-            plan = drawing_plan(model, plan.sensor_shape)
         truths = [self._fluctuating(*pair) for pair in zip(truths, runs, strict=True)]
+        if "amplitude" in truths[0].columns and (own := _reading_amplitudes(model)) is not model:
+            model, plan = own, drawing_plan(own, plan.sensor_shape)
         rows = {id(truth): _observed(model, plan, truth) for truth in dict.fromkeys(truths)}
         most = max(int(place.max(initial=0)) + 1 for _, place, _ in rows.values())
         devices = devices or tuple(jax.local_devices()[:1])
@@ -112,27 +185,22 @@ class Simulator:
 
     def _fluctuating(self, truth: Tracks, run: int) -> Tracks:
         """The truth with amplitudes, if the model draws them for each frame and it has none."""
-        signal = self.model.signal
-        if (
-            not (isinstance(signal, PointSignal) and signal.swerling)
-            or "amplitude" in truth.columns
-        ):
+        if not (swerling := _swerling(self.model, truth)):
             return truth
         truth = truth[np.lexsort((truth["track"], truth["frame"]))]
-        factors = fluctuations(
-            signal.swerling, len(truth), np.random.default_rng([*self.seed, run])
+        factors, signal = _factors(swerling, len(truth), self.seed, run), self.model.signal
+        return Tracks(
+            truth.to_dict() | {"amplitude": cast(PointSignal, signal).amplitude * factors}
         )
-        return Tracks(truth.to_dict() | {"amplitude": signal.amplitude * factors})
 
 
 def _observed(model: Model, plan: Plan, truth: Tracks) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """In order of time: each row's frame, its place in the frame, and what the signal reads."""
     truth = truth[~(truth["dark"] >= 0.5)] if "dark" in truth.columns else truth
     columns = truth.to_dict()
-    for name, entry in model.signal.own_entries().items():
-        columns.setdefault(name, np.full(len(truth), entry.mean))
+    usual = {k: v.mean for k, v in model.signal.own_entries().items() if k not in columns}
     names = tuple(model.state_names[entry] for entry in plan.footprint.entries)
-    for name in names:
+    for name in (name for name in names if name not in usual):
         values = columns.get(name)
         if values is None or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
             raise InputError(f"The truth needs a column '{name}' with a number in every row.")
@@ -144,7 +212,9 @@ def _observed(model: Model, plan: Plan, truth: Tracks) -> tuple[np.ndarray, np.n
     track = np.unique(truth["track"], return_inverse=True)[1]
     check_one_row_per_frame(rows_of(truth, names[:1]), track, "truth")
     order = np.lexsort((truth["track"], truth["frame"]))
-    frame, states = truth["frame"][order], np.stack([columns[name] for name in names], axis=1)
+    columns |= {name: mean * np.ones(len(truth), "f4") for name, mean in usual.items()}
+    stack: Any = jnp.stack if traced(usual) else np.stack
+    frame, states = truth["frame"][order], stack([columns[name] for name in names], axis=1)
     return frame, ragged(np.unique(frame, return_counts=True)[1])[1], states[order]
 
 

@@ -58,9 +58,10 @@ class Study:
                 yield waiting.popleft().result()
         yield from (future.result() for future in waiting)
 
-    def block(self, runs: range) -> np.ndarray:
-        """The costs [runs, steps, 4]."""
-        return np.stack(list(self.costs(runs)))
+    def identity(self) -> Any:
+        """What names its checkpoints."""
+        truth = None if self.truth is None else self.truth.to_dict()
+        return self.model, self.world, truth, self.steps, self.seed
 
     def _truth_of(self, run: int) -> Tracks:
         if self.truth is not None:

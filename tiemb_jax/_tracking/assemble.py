@@ -41,6 +41,18 @@ def online_estimates(model: Model, records: Records, frames: int) -> Iterator[tu
         yield range(first, stop), _trajectories(model, records, chosen[which][order], at[order])
 
 
+def filtered_states(model: Model, records: Records) -> Tracks:
+    """The rows of the online estimate that are of its newest frame, in order of time."""
+    own = records.rows(records.reported)
+    own = own.rows(np.lexsort((own.track, own.at)))
+    existence = np.where(own.supported, own.existence, own.alive)
+    return Tracks(
+        {"track": own.track, "frame": own.at}
+        | estimate_columns(model, own.mean[:, 0], own.spread[:, 0], existence, own.observed)
+        | dict(zip(chance_names(model), own.chances.T, strict=True))
+    )
+
+
 def ragged(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For groups of the given lengths laid end to end, each item's group and its place in it."""
     group = np.repeat(np.arange(len(lengths)), lengths)

@@ -23,6 +23,7 @@ import numpy as np
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.text import PathLike, replacing
 from tiemb_jax._files.tracks import INDEX_COLUMNS, TableWriter, Tracks
+from tiemb_jax._filter.state import Existence
 from tiemb_jax._maths.pytrees import dotted
 from tiemb_jax._tracking.drivers import with_capacity
 from tiemb_jax._tracking.job import Tracking
@@ -58,6 +59,8 @@ _ARRAYS = {
     "label_existence": "labels.existence",
     "particles": "labels.particles",
     "weights": "labels.weights",
+    "past_particles": "labels.past",
+    **{f"label_{name}": f"labels.ends.{name}" for name in Existence._fields},
     "random_key": "key_data",
 }
 

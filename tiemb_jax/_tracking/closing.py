@@ -11,6 +11,7 @@ from tiemb_jax._models.model import Model
 from tiemb_jax._tracking.ghosts import TAIL, Verdict, judged
 from tiemb_jax._tracking.job import Tracking
 from tiemb_jax._tracking.settling import settled_tables
+from tiemb_jax._tracking.tables import CAUSAL
 from tiemb_jax._tracking.timeline import Timeline
 from tiemb_jax._tracking.whole import adds_columns, in_whole
 
@@ -33,7 +34,7 @@ def closed(job: Tracking, tables: dict[str, Parts]) -> dict[str, Parts]:
         tables = tables | settled_tables(timeline, tables["tracks"], frames)
     if (verdict := _verdict(job, tables.get("tracks"), frames)) is not None:
         tables = {
-            name: own if name == "online" else verdict.over(own) for name, own in tables.items()
+            name: own if name in CAUSAL else verdict.over(own) for name, own in tables.items()
         }
     if adds_columns(timeline.given, timeline.source) and not timeline.plan.footprint.shared:
         placed = functools.partial(in_whole, timeline.given, timeline.source)

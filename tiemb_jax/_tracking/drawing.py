@@ -4,13 +4,14 @@ import jax
 import numpy as np
 
 from tiemb_jax._filter.plan import Plan
+from tiemb_jax._maths.pytrees import traced
 from tiemb_jax._models.footprint import (
     Footprint,
     nothing,
     plain_footprint,
 )
 from tiemb_jax._models.model import Model
-from tiemb_jax._models.per_frame import extreme_frames
+from tiemb_jax._models.per_frame import at_frame, extreme_frames
 from tiemb_jax._models.probe import measure
 from tiemb_jax._models.radar import cell_sizes
 from tiemb_jax._models.signal import PointSignal
@@ -23,6 +24,10 @@ _DRAWN_WIDTHS = 6
 
 def drawing_plan(model: Model, shape: Shape) -> Plan:
     """The plan for drawing targets' signals whole. It has windows only where they lose nothing."""
+    if traced(model):
+        plain = plain_footprint(own := at_frame(model, 0), shape)
+        frame = jax.eval_shape(lambda m: m.noise.mean_of(nothing(m, plain).signal), own)
+        return Plan(frame.shape, plain, "dense", shape)
     with precision_of(model), jax.core.eval_context():
         models = jax.tree.map(np.asarray, list(extreme_frames(model)))
         plain = plain_footprint(models[0], shape)

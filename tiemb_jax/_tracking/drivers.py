@@ -10,20 +10,21 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from tiemb_jax._baselines.particles import (
+from tiemb_jax._filter.batching import RUNS, Pool, block_size, pools
+from tiemb_jax._filter.plan import Plan
+from tiemb_jax._filter.state import Info, empty_state, grown
+from tiemb_jax._filter.step import advance, exact_step
+from tiemb_jax._maths.differentiation import in_both_modes
+from tiemb_jax._maths.programs import program
+from tiemb_jax._maths.pytrees import take
+from tiemb_jax._models.model import Model
+from tiemb_jax._models.per_frame import at_frame
+from tiemb_jax._particles.step import (
     advance_particles,
     check_particles,
     empty_particles,
     grown_particles,
 )
-from tiemb_jax._filter.batching import RUNS, Pool, block_size, pools
-from tiemb_jax._filter.plan import Plan
-from tiemb_jax._filter.state import Info, empty_state, grown
-from tiemb_jax._filter.step import advance
-from tiemb_jax._maths.programs import program
-from tiemb_jax._maths.pytrees import take
-from tiemb_jax._models.model import Model
-from tiemb_jax._models.per_frame import at_frame
 from tiemb_jax._tracking.backward import look_back
 
 BY_RUN = PartitionSpec("devices")
@@ -59,6 +60,25 @@ def one_frame(
 ) -> tuple[Any, Info]:
     """One step of the model's filter, `gap` periods after the last."""
     return _advanced(model, state, frame, gap, backend, None)
+
+
+@functools.partial(jax.jit, static_argnames="backend")
+def traced_frame(
+    model: Model, state: Any, frame: Array, gap: Array | None, backend: str
+) -> tuple[Any, Info]:
+    """`one_frame` for a caller who may differentiate it."""
+
+    def plain(arguments: Any) -> tuple[Any, Info]:
+        model, state, frame, gap = arguments
+        return _advanced(model, state, frame, gap, backend, None)
+
+    def reversible(arguments: Any) -> tuple[Any, Info]:
+        model, state, frame, gap = arguments
+        return exact_step(model, state, frame, gap, block_size(state.plan, state.capacity, backend))
+
+    if model.filter.uses_particles:
+        return plain((model, state, frame, gap))
+    return in_both_modes(plain, reversible, (model, state, frame, gap))
 
 
 @program("plan", "backend")

@@ -24,7 +24,7 @@ class Tracking:
     def __init__(self, timeline: Timeline, sinks: Sinks) -> None:
         model = timeline.model
         if "ends" in sinks and not model.filter.keeps_ended:
-            raise InputError('End times need filter.trajectories = "all", and "t-iemb" or "t-imb".')
+            raise InputError('End times need filter.trajectories = "all", and a T-IEMB or T-IMB.')
         self.model, self.sinks = model, sinks
         if resolved(model).smooth and "online" not in sinks:
             # The smoother finds the past states again.

@@ -1,6 +1,5 @@
 """What the filter said of each component at each frame, without the padding."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -74,8 +73,6 @@ def chance_names(model: Model) -> list[str]:
 def records_of(model: Model, infos: Any) -> Records:
     """The records in the `Info` of a chunk of frames, as NumPy arrays."""
     frame, slot = place = np.nonzero(infos.valid)
-    if infos.survival is None:
-        infos = dataclasses.replace(infos, survival=np.ones_like(infos.alive))
     covariance = infos.covariance[place]
     copied = {name: getattr(infos, name)[place] for name in Records._fields[2:-3]}
     chances = [np.zeros((len(slot), 0), covariance.dtype)]

@@ -17,7 +17,7 @@ from tiemb_jax._models.footprint import width_of
 from tiemb_jax._models.model import Model, as_arrays
 from tiemb_jax._models.per_frame import at_frame, check_frame_count, for_frames
 from tiemb_jax._models.validate import checked
-from tiemb_jax._tracking.drivers import first_state, one_frame, with_capacity
+from tiemb_jax._tracking.drivers import first_state, one_frame, traced_frame, with_capacity
 from tiemb_jax._tracking.guards import (
     checked_frames,
     larger_capacity,
@@ -66,6 +66,7 @@ def step(
     This is one compiled function. Called on arrays, it also checks the model, sizes its windows,
     grows the capacity when it has to and warns of numerical failures. Inside `jit`, `scan` or
     `vmap` it may be unable to, so check `Info.model_fits`, `Info.slots_needed` and `Info.failure`.
+    `jax.grad` passes through it, with respect to the model, the frame, `elapsed` and the state.
     """
     first_plan = state.plan
     model, plan = _prepared(model, state, np.shape(frame))
@@ -73,7 +74,8 @@ def step(
         values, gap = _frame(model, state, frame), _gap(model, elapsed)
         state = dataclasses.replace(state, plan=plan)
         while True:
-            after, info = one_frame(model, state, values, gap, jax.default_backend())
+            driver = traced_frame if traced((model, state, values, gap)) else one_frame
+            after, info = driver(model, state, values, gap, jax.default_backend())
             after = dataclasses.replace(after, plan=first_plan)
             info = dataclasses.replace(info, model_fits=_fits(model, plan))
             if traced((info.slots_needed, after)):

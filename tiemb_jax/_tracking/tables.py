@@ -4,7 +4,12 @@ from collections.abc import Callable, Mapping
 
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._models.model import resolved
-from tiemb_jax._tracking.assemble import final_estimate, online_estimates, with_evidence
+from tiemb_jax._tracking.assemble import (
+    filtered_states,
+    final_estimate,
+    online_estimates,
+    with_evidence,
+)
 from tiemb_jax._tracking.ends import end_times
 from tiemb_jax._tracking.engine import Chunk
 from tiemb_jax._tracking.extend import Extender
@@ -13,7 +18,9 @@ from tiemb_jax._tracking.smooth import smoothed_estimate
 from tiemb_jax._tracking.steps import Steps
 from tiemb_jax._tracking.timeline import Timeline
 
-TABLES = ("tracks", "online", "ends")
+TABLES = ("tracks", "online", "ends", "filtered")
+CAUSAL = ("online", "filtered")
+"""The tables that no later frame changes."""
 Sinks = Mapping[str, Callable[[Tracks], None]]
 """For each table that is wanted, where its rows go."""
 
@@ -35,6 +42,7 @@ class Tables:
     def add(self, records: Records, chunk: Chunk) -> None:
         """Take the next frames and their records."""
         self.frames += chunk.real
+        self._write_filtered(records)
         if "online" in self.sinks:
             self.history.append(records)
         if self.steps is not None:
@@ -57,6 +65,7 @@ class Tables:
     def whole_run(self, records: Records, frames: int) -> None:
         """A shorter way, in place of `add` and `finish`, for a run that is not extended."""
         self.frames = frames
+        self._write_filtered(records)
         if self.final:
             self._write(records)
         if "online" in self.sinks:
@@ -79,6 +88,10 @@ class Tables:
             self.sinks["tracks"](self.labelled(tracks))
         if "ends" in self.sinks:
             self.sinks["ends"](self.labelled(end_times(records, tracks["track"])))
+
+    def _write_filtered(self, records: Records) -> None:
+        if "filtered" in self.sinks:
+            self.sinks["filtered"](self.labelled(filtered_states(self.model, records)))
 
     def _write_online(self, records: Records) -> None:
         for _, table in online_estimates(self.model, records, self.frames):

@@ -1,7 +1,7 @@
-"""The filter's step with three derivatives. All give the same values.
+"""The filter's step with two derivatives other than the exact one. All give the same values.
 
 Under a wrong model the iterations and the exchange can be chaotic. The exact derivative is then
-huge and says nothing of where the loss falls, so fitting uses the other two.
+huge and says nothing of where the loss falls, so fitting uses these.
 """
 
 import dataclasses
@@ -13,7 +13,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from tiemb_jax._filter.state import Info, State
-from tiemb_jax._filter.step import advance
+from tiemb_jax._filter.step import advance, exact_step
 from tiemb_jax._maths.pytrees import select
 from tiemb_jax._maths.small import cholesky, invert_lower, matmul, matvec
 from tiemb_jax._models.model import Model, pick
@@ -22,15 +22,6 @@ from tiemb_jax._tuning.sweep import Step
 
 # An update that takes more linearisations than this was not settling.
 _SETTLED = 8
-
-
-def exact_step(
-    model: Model, state: State, frame: Array, gap: Array | None, block: int
-) -> tuple[State, Info]:
-    """The derivative of everything that the filter computes."""
-    plan = dataclasses.replace(state.plan, reversible=True)
-    after, info = advance(model, dataclasses.replace(state, plan=plan), frame, gap, block)
-    return dataclasses.replace(after, plan=state.plan), info
 
 
 def settled_step(

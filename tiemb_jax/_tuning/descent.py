@@ -16,8 +16,8 @@ from tiemb_jax._tuning.sample import Clip, Sample
 
 _LEARNING_RATE = 0.15
 _STEPS_PER_CHECK = 5
-# Checks without progress. Tracking errors on a few clips are far noisier than their likelihood.
-_PATIENCE, _PATIENCE_WITH_TRUTH = 4, 10
+# Checks without progress.
+_PATIENCE = 4
 # A check that adds less than this share of the gain so far counts as no progress.
 _NEGLIGIBLE = 1e-3
 _VALUES_PER_STEP, _CLIPS_PER_STEP = 1 << 19, 3
@@ -38,6 +38,7 @@ def scored_frames(clips: Sequence[Clip]) -> float:
 
 def descend(
     losses: Losses,
+    start: np.ndarray,
     sample: Sample,
     optimiser: optax.GradientTransformation,
     steps: int,
@@ -51,7 +52,7 @@ def descend(
     Each check is made at the mean of the points since the last, which is steadier than any of them.
     Without truth, half way to giving up, it goes back to the best point and takes shorter steps.
     """
-    point = best = losses.origin
+    point = best = start
     memory, update = optimiser.init(point), jax.jit(optimiser.update)
     first = lowest = losses.total(best, sample.held_out)
     batches, clipper, frames = _batches(sample), _Clipper(limit), scored_frames(sample.held_out)
@@ -80,7 +81,7 @@ def descend(
             if stalls == _PATIENCE // 2 and not noisy:
                 point, pace = best, pace / 2
         advance(lowest / frames)
-        if stalls == (_PATIENCE_WITH_TRUTH if noisy else _PATIENCE):
+        if stalls == _PATIENCE:
             break
     if not clipper.history:
         raise InputError(

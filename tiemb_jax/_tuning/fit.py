@@ -28,14 +28,20 @@ from tiemb_jax._tuning.losses import Losses
 from tiemb_jax._tuning.objectives import differentiable, warn_of
 from tiemb_jax._tuning.parameters import Parameter, choose, split, values_at
 from tiemb_jax._tuning.sample import Sample, draw_sample
+from tiemb_jax._tuning.search import searched
+from tiemb_jax._tuning.starts import better_amplitude, regressed
+
+_OTHER_AMPLITUDES, _NEAR = (1 / 4, 1 / 2, 2, 4), 1.5
+_HARDLY_BETTER = 0.9
+_STEPS_PER_ROUND = 4
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
     """A fitted model, and how it was reached.
 
-    A loss is a mean over frames: minus the log likelihood or, with truth, the p-th power of the
-    stand-in for T-GOSPA.
+    A loss is a mean over frames: minus the log likelihood or, with truth, the p-th power of
+    T-GOSPA.
     """
 
     model: Model
@@ -49,6 +55,8 @@ class Fit:
     """The free parameters that the data do not pin down."""
     curve: dict[str, np.ndarray]
     """After 0, 1, ... steps: the `training` loss of a batch, and the `held_out` loss or NaN."""
+    converged: bool = True
+    """False if another amplitude would do clearly better, or the tracks are no better than none."""
 
 
 def fit(
@@ -67,9 +75,10 @@ def fit(
     """Tune a model to `frames`, which is what `track` takes, or a list of paths or recordings.
 
     Without `truth` it raises `log_likelihood`. With a table, or one for each recording, it lowers
-    `smooth_tgospa`. `free` lists keys such as "signal.width", or whole sections. It takes at most
+    T-GOSPA. `free` lists keys such as "signal.width", or whole sections. It takes at most
     `steps` steps, and stops once held-out frames no longer improve. Gradients look back at most
-    `truncation` frames, and each is cut to `clip` times their usual size.
+    `truncation` frames, and each is cut to `clip` times their usual size. With truth, a
+    search without gradients follows, of one round for every four `steps`.
     """
     if model.background.carried:
         log.info("Motion is fitted in the frames' own cells, so background.carried becomes false.")
@@ -86,19 +95,24 @@ def fit(
         _describe(sample, parameters)
         own = Losses(start, parameters, truncation)
         start_loss = _loss_as_tracked(own, own.origin, sample)
-        _check_start(own, start_loss)
+        failures = own.failures
         search = own if truth is not None else _with_steadier_filter(own, truncation)
         search.resize(search.origin, sample.clips)
-        search.make_room(search.origin, sample.clips)
-        with tqdm(total=steps, unit="step", desc="Fitting", disable=not progress) as bar:
+        first = _first_point(search, sample)
+        warn_of(0 if first.any() else failures)
+        rounds = 0 if truth is None else -(-steps // _STEPS_PER_ROUND)
+        with tqdm(total=steps + rounds, unit="step", desc="Fitting", disable=not progress) as bar:
 
             def advance(held_out: float) -> None:
                 bar.set_postfix_str(f"held out {held_out * _unit(start, truth):.5g}", False)
                 bar.update()
 
             optimiser = default_optimiser(steps) if optimiser is None else optimiser
-            points, curve = descend(search, sample, optimiser, steps, clip, advance)
-        best = min(points, key=lambda p: search.total(p, sample.clips)) if points[1:] else points[0]
+            points, curve = descend(search, first, sample, optimiser, steps, clip, advance)
+            best = _best(search, [first, *points], sample) if rounds else points[0]
+            if rounds:
+                best = searched(search, best, sample.clips, rounds, bar.update)
+        converged = _converged(search, best, sample)
         loose = set(undetermined(search, best, sample.clips))
         best, loss = _no_worse(own, best[: len(own.origin)], loose, start_loss, sample)
         values = _plain(parameters, best)
@@ -108,6 +122,7 @@ def fit(
         loss=unit * loss / count,
         start_loss=unit * start_loss / count,
         values=values,
+        converged=converged,
         undetermined=tuple(name for name in values if name in loose),
         curve={"training": unit * curve[:, 0], "held_out": unit * curve[:, 1]},
     )
@@ -121,13 +136,42 @@ def _check_settings(steps: int, truncation: int | None, clip: float | None) -> N
         raise InputError(f"clip must be above 0, not {clip}.")
 
 
-def _check_start(losses: Losses, loss: float) -> None:
-    if loss == np.inf:
+def _first_point(losses: Losses, sample: Sample) -> np.ndarray:
+    """Where to descend from, with the sizes that suit it."""
+    point, clips = losses.origin, sample.clips
+    if (scaled := better_amplitude(losses, point, _OTHER_AMPLITUDES, clips)) is not None:
+        point = scaled
+    if clips[0].run.truth is not None:
+        point = _best(losses, [point, *regressed(losses, clips)], sample)
+    losses.resize(point, clips)
+    if losses.total(point, clips) == np.inf:
         raise InputError(
             "The loss of the starting model is not finite. Check that the frames are in the "
             "model's units, and track them with it to see what fails."
         )
-    warn_of(losses.failures)
+    losses.make_room(point, clips)
+    return point
+
+
+def _best(losses: Losses, points: list[np.ndarray], sample: Sample) -> np.ndarray:
+    return min(points, key=lambda point: losses.total(point, sample.clips))
+
+
+def _converged(losses: Losses, point: np.ndarray, sample: Sample) -> bool:
+    """Whether the fit can be trusted. If not, it says why."""
+    clips, trouble = sample.clips, None
+    if better_amplitude(losses, point, (1 / _NEAR, _NEAR), clips) is not None:
+        trouble = "another amplitude would still do clearly better"
+    elif clips[0].run.truth is not None:
+        states = sum(c.run.weights @ np.isfinite(c.run.truth[..., 0]).sum(axis=1) for c in clips)
+        if states and losses.total(point, clips) > _HARDLY_BETTER * states / 2:
+            trouble = "its tracks are hardly better than none"
+    if trouble:
+        log.warning(
+            f"The fit did not converge: {trouble}. Fit again from the result, or start from the "
+            "model that `tiemb track` estimates."
+        )
+    return trouble is None
 
 
 def _sources(frames: Any) -> list[Any]:

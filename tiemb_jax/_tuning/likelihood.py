@@ -15,6 +15,7 @@ from jax.scipy.linalg import solve_triangular
 
 from tiemb_jax._filter.batching import visit
 from tiemb_jax._filter.state import State
+from tiemb_jax._filter.step import despiked, solver_for
 from tiemb_jax._filter.windows import Corner, corner_at, cut, paste, signal_in
 from tiemb_jax._maths.gaussian import Gaussian
 from tiemb_jax._maths.pytrees import masked, take
@@ -44,7 +45,7 @@ class _Frame:
 
     def __init__(self, step: Step, values: Array) -> None:
         self.model, self.plan, self.block = step.model, step.before.plan, step.block
-        self.values = values
+        self.values = despiked(solver_for(self.model, self.plan, self.block), values)[0]
         self.beliefs: Beliefs
         self.beliefs, self.existence_term = beliefs_of(step)
         size = self.beliefs.prior.mean.shape[1]
@@ -57,7 +58,7 @@ class _Frame:
             lambda total, _, used, terms: total + jnp.where(used, terms, 0).sum(),
             jnp.zeros((), self.values.dtype),
         )
-        whole = _log_density(self.model.noise, self.values, totals)
+        whole = frame_log_density(self.model.noise, self.values, totals)
         return whole.sum() + corrections + self.existence_term
 
     def _each(self, work: Any, store: Any, start: Any) -> Any:
@@ -110,7 +111,7 @@ class _Frame:
         signal = jax.tree.map(self.rule.expect, own_samples)
 
         def log_density(share: Array) -> Array:
-            return _log_density(noise, values, totals.plus(signal, share - own.presence))
+            return frame_log_density(noise, values, totals.plus(signal, share - own.presence))
 
         one = jnp.ones_like(own.presence)
         there, away, mean = jax.vmap(log_density)(jnp.stack([one, 0 * one, own.presence]))
@@ -142,7 +143,7 @@ def _cost_of_state(target: Beliefs, rows: Array) -> Array:
     return jnp.log(jnp.diag(root)[-size:]).sum() + ((offset**2).sum() + (residuals**2).sum()) / 2
 
 
-def _log_density(noise: Noise, values: Array, total: Hidden) -> Array:
+def frame_log_density(noise: Noise, values: Array, total: Hidden) -> Array:
     """Terms that sum to log p(z | h, R): exact if the noise has a density, or else Gaussian."""
     seen, mean = ~jnp.isnan(values), noise.mean_of(total.signal)
     if not noise.has_density:

@@ -1,28 +1,42 @@
 """The public objectives: functions of a model that `grad`, `jit` and `vmap` pass through."""
 
-import functools
+import os
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from tiemb_jax._errors import InputError, TrackingWarning
+from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._filter.state import State, empty_state, grown, without_bank
+from tiemb_jax._filter.step import exact_step
+from tiemb_jax._maths.programs import program
 from tiemb_jax._maths.pytrees import traced
+from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model, position_names
 from tiemb_jax._models.per_frame import at_frame, check_frame_count
 from tiemb_jax._models.validate import checked
-from tiemb_jax._scene.level import constant_level
+from tiemb_jax._scene.level import constant_level, frame_changes
+from tiemb_jax._tracking.frames import gaps_of, recording_for
 from tiemb_jax._tracking.guards import check_count, checked_frames, larger_capacity, precision_of
 from tiemb_jax._tracking.planning import blind_plan, first_capacity, make_plan
-from tiemb_jax._tuning.derivatives import exact_step
+from tiemb_jax._tracking.whole import check_whole
 from tiemb_jax._tuning.likelihood import run_likelihood
+from tiemb_jax._tuning.seen import (
+    Scene,
+    Seen,
+    in_scene,
+    known,
+    looks_at_scene,
+    seen_array,
+    seen_in_chunks,
+    together,
+)
 from tiemb_jax._tuning.surrogate import run_cost
 from tiemb_jax._tuning.sweep import Outcome, Run
 from tiemb_jax._tuning.truth import check_truth, truth_array
@@ -30,13 +44,22 @@ from tiemb_jax._tuning.truth import check_truth, truth_array
 NEVER = np.iinfo(np.int32).max
 """A truncation that no run reaches."""
 
-exact_likelihood = jax.jit(functools.partial(run_likelihood, stepper=exact_step))
-exact_cost = jax.jit(functools.partial(run_cost, stepper=exact_step))
+
+@program()
+def exact_likelihood(model: Model, state: State, run: Run, truncation: Any) -> Outcome:
+    """`run_likelihood`, compiled."""
+    return run_likelihood(model, state, run, truncation, exact_step)
+
+
+@program()
+def exact_cost(model: Model, state: State, run: Run, truncation: Any) -> Outcome:
+    """`run_cost`, compiled."""
+    return run_cost(model, state, run, truncation, exact_step)
 
 
 def log_likelihood(
     model: Model,
-    frames: ArrayLike,
+    frames: Any,
     *,
     state: State | None = None,
     elapsed: ArrayLike | None = None,
@@ -44,19 +67,23 @@ def log_likelihood(
 ) -> Array:
     """The sum over one run's `frames` [T, ...] of log p(frame | earlier frames). Higher is better.
 
-    `elapsed` [T] is the time before each frame. With `truncation`, the gradient looks back at most
-    that many frames. The run starts from `state`, as `init` or `step` gives it; inside `jit` or
-    `vmap`, births from the data need one, because it fixes the sizes of windows. There, too, the
-    slots cannot grow, and the result is NaN if they run out: raise `filter.capacity`.
+    The frames are an array, a file or a recording, and lose their background and defects as in
+    `track`. `elapsed` [T] is the time before each frame. With `truncation`, the gradient looks back
+    at most that many frames.
+
+    The run starts from `state`, as `init` or `step` gives it; inside `jit` or `vmap`, births from
+    the data need one, because it fixes the sizes of windows. There, too, the slots cannot grow, and
+    the result is NaN if they run out: raise `filter.capacity`.
     """
     model = differentiable(model)
     with precision_of(model):
-        return _evaluate(exact_likelihood, model, _run(model, frames, elapsed), state, truncation)
+        run, scene = _run(model, frames, elapsed)
+        return _evaluate(exact_likelihood, model, (run, scene), state, truncation)
 
 
 def smooth_tgospa(
     model: Model,
-    frames: ArrayLike,
+    frames: Any,
     truth: Tracks | ArrayLike,
     *,
     state: State | None = None,
@@ -70,9 +97,14 @@ def smooth_tgospa(
     """
     model = differentiable(model)
     with precision_of(model):
-        run = _run(model, frames, elapsed)
-        run = run._replace(truth=_positions(model, truth, len(run.frames)))
-        cost = _evaluate(exact_cost, model, run, state, truncation)
+        run, scene = _run(model, frames, elapsed)
+        positions = _positions(model, truth, len(run.frames))
+        if scene is not None and model.background.carried:
+            # The truth is in each frame's own cells, and the filter's states in the scene's.
+            origins = frame_changes(model, *scene)["grid.first_centre"]
+            positions = positions + (origins - cast(Grid, model.geometry).first_centre)[:, None]
+        run = run._replace(truth=positions)
+        cost = _evaluate(exact_cost, model, (run, scene), state, truncation)
         return model.score.cutoff * jnp.maximum(cost, 1e-12) ** (1 / model.score.order)
 
 
@@ -110,8 +142,13 @@ def warn_of(failures: int) -> None:
 
 
 def _evaluate(
-    objective: Any, model: Model, run: Run, state: State | None, truncation: int | None
+    objective: Any,
+    model: Model,
+    seen: tuple[Run, Scene | None],
+    state: State | None,
+    truncation: int | None,
 ) -> Array:
+    run, scene = seen
     if truncation is not None:
         check_count("truncation", truncation, 1)
     shape, horizon = run.frames.shape[1:], np.int32(min(truncation or NEVER, NEVER))
@@ -120,6 +157,9 @@ def _evaluate(
         check_frame_count(model, int(state.frame) + len(run.frames), "the run")
     if shape != state.plan.frame_shape:
         raise InputError(f"A frame has shape {shape}, but `state` is for {state.plan.frame_shape}.")
+    if scene is not None and not traced(state.frame) and state.frame:
+        raise InputError("A scene is followed from a run's first frame, so give a new `state`.")
+    model = in_scene(model, scene)
     outcome, _, _ = with_enough_slots(
         lambda state: (objective(model, state, run, horizon), None), model, state
     )
@@ -129,12 +169,9 @@ def _evaluate(
 
 
 def _first_state(model: Model, shape: tuple[int, ...]) -> State:
-    # Under `grad` alone, this gives back the numbers themselves.
-    known = jax.tree.map(lambda a: jax.lax.stop_gradient(a) if traced(a) else a, model)
-    if not traced(known):
-        known = jax.tree.map(np.asarray, known)
-        plan = make_plan(known, shape)
-        return empty_state(known, plan, first_capacity(known, plan))
+    if not traced(numbers := known(model)):
+        plan = make_plan(numbers, shape)
+        return empty_state(numbers, plan, first_capacity(numbers, plan))
     if model.birth.poisson() is not None:
         raise InputError(
             "Inside jit or vmap the model's numbers are unknown, and they size the search for "
@@ -144,31 +181,45 @@ def _first_state(model: Model, shape: tuple[int, ...]) -> State:
     return empty_state(model, plan, first_capacity(model, plan))
 
 
-def _run(model: Model, frames: Any, elapsed: Any) -> Run:
-    background, dtype = model.background, model.filter.precision
-    if background.method not in ("none", "constant"):
-        raise InputError(
-            f'An objective cannot apply background.method = "{background.method}". Use `fit`, or '
-            'set it to "none" and subtract your own.'
-        )
-    if np.ndim(frames) < 2 or not len(frames):
-        raise InputError(f"Give one run as an array [T, ...], not of shape {np.shape(frames)}.")
-    frames = abs(frames) if jnp.iscomplexobj(frames) else frames
-    if not traced(frames):
-        frames = np.ma.filled(np.ma.asarray(frames, np.float64), np.nan)
-    if background.method == "constant":
-        frames = frames - constant_level(model, 0, frames)
-    tracing, count = traced(frames), len(frames)
-    frames = frames.astype(dtype) if tracing else checked_frames(model, frames, 0, "the input")
-    run = Run(frames, np.int32(count), np.ones(count, dtype))
+def _run(model: Model, frames: Any, elapsed: Any) -> tuple[Run, Scene | None]:
+    if isinstance(frames, str | os.PathLike | Recording):
+        (frames, scene), gaps = _read(known(model), frames)
+    else:
+        (frames, scene), gaps = _seen(model, frames), None
+    count, dtype = len(frames), model.filter.precision
+    run = Run(frames, np.int32(count), np.ones(count, dtype), gaps)
     if elapsed is None:
-        return run
+        return run, scene
     positive = traced(elapsed) or np.all(np.isfinite(elapsed) & np.greater(elapsed, 0))
     if np.shape(elapsed) != (count,) or not positive:
         raise InputError(f"`elapsed` must be {count} times above 0, one before each frame.")
     if not traced(elapsed):
         model.motion.check_times(np.asarray(elapsed))
-    return run._replace(gaps=jnp.asarray(elapsed, dtype) / model.motion.period)
+    return run._replace(gaps=jnp.asarray(elapsed, dtype) / model.motion.period), scene
+
+
+def _read(model: Model, source: Any) -> tuple[Seen, np.ndarray | None]:
+    if traced(model):
+        raise InputError("Inside jit or vmap, give the frames as an array and not as a file.")
+    recording = recording_for(model, source)
+    check_whole(recording, "An objective")
+    if recording.runs is not None:
+        raise InputError(f"{recording.name} holds several runs. Give an objective one at a time.")
+    return together(seen_in_chunks(model, recording, 0, 0)), gaps_of(model, recording)
+
+
+def _seen(model: Model, frames: Any) -> Seen:
+    if np.ndim(frames) < 2 or not len(frames):
+        raise InputError(f"Give one run as an array [T, ...], not of shape {np.shape(frames)}.")
+    frames = abs(frames) if jnp.iscomplexobj(frames) else frames
+    if not traced(frames):
+        frames = np.ma.filled(np.ma.asarray(frames, np.float64), np.nan)
+    if looks_at_scene(model):
+        return seen_array(model, frames)
+    frames = frames - constant_level(model, 0, frames)
+    if traced(frames):
+        return frames.astype(model.filter.precision), None
+    return checked_frames(model, frames, 0, "the input"), None
 
 
 def _positions(model: Model, truth: Any, count: int) -> Any:

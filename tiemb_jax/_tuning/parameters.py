@@ -18,6 +18,8 @@ from tiemb_jax._models.model import Model
 _NEVER: tuple[str, ...] = ("period", "region", "reach", "resolution", "amplitude_floor")
 # Only settling reads these, and it has no gradient.
 _NEVER += ("elongation", "flashes")
+# It follows from the noise's parameters.
+_NEVER += ("moments",)
 _ON_REQUEST = (
     "birth.components.",
     "birth.initial",
@@ -100,6 +102,12 @@ def split(parameters: Sequence[Parameter], steps: Any) -> dict[str, Any]:
     """Each parameter's part of a vector."""
     ends = np.cumsum([p.size for p in parameters])
     return {p.name: steps[end - p.size : end] for p, end in zip(parameters, ends, strict=True)}
+
+
+def mask_of(parameters: Sequence[Parameter], *names: str) -> np.ndarray:
+    """Which entries of a vector belong to some keys or sections."""
+    starts = tuple(f"{name}." for name in names)
+    return np.concatenate([np.full(p.size, f"{p.name}.".startswith(starts)) for p in parameters])
 
 
 def values_at(parameters: Sequence[Parameter], steps: Array) -> dict[str, Array]:

@@ -19,10 +19,10 @@ from tiemb_jax._models.model import Model, position_names
 from tiemb_jax._models.per_frame import check_frame_count, for_frames
 from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._models.table import TabulatedSpot
-from tiemb_jax._scene.level import levelled, width_in_cells
-from tiemb_jax._tracking.engine import frames_per_chunk, padded_to
+from tiemb_jax._scene.level import width_in_cells
+from tiemb_jax._tracking.engine import padded_to
 from tiemb_jax._tracking.frames import gaps_of
-from tiemb_jax._tracking.guards import checked_frames
+from tiemb_jax._tuning.seen import Scene, Seen, seen_in_chunks, together
 from tiemb_jax._tuning.sweep import Run
 from tiemb_jax._tuning.truth import check_truth, truth_array
 
@@ -44,6 +44,7 @@ class Clip(NamedTuple):
     """The shape of a frame before cropping."""
     corner: tuple[int, ...]
     first: int
+    scene: Scene | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -72,10 +73,10 @@ def draw_sample(
     sources = []
     for index, recording in enumerate(recordings):
         check_frame_count(model, recording.frames or 0, recording.name)
-        gaps, level = gaps_of(model, recording), levelled(model, recording)
+        gaps = gaps_of(model, recording)
         for run in range(recording.runs or 1):
             truth = None if truths is None else _truth_of(model, truths[index], recording, run)
-            sources.append(_Source(level, run, gaps, truth))
+            sources.append(_Source(recording, run, gaps, truth))
     cells = max(math.prod(_tile(model, recording.frame_shape)) for recording in recordings)
     length = int(np.clip(_VALUES_PER_CLIP // cells, 32 if cells <= 1 << 16 else 8, 128))
     most = int(np.clip(_VALUES_PER_SAMPLE // (length * cells), 1, _MOST_CLIPS))
@@ -159,30 +160,31 @@ def _clips(model: Model, source: _Source, length: int, most: int) -> list[Clip]:
     for first in firsts:
         own = [corners[next(cycle)] for _ in range(min(len(corners), most // len(firsts)))]
         tiles = _read(model, source, first, length, [_block(corner, shape) for corner in own])
-        for corner, tile in zip(own, tiles, strict=True):
-            clips.append(_clip(model, source, Clip(Run(tile, 0, None), whole, corner, first)))
+        for corner, (tile, scene) in zip(own, tiles, strict=True):
+            clip = Clip(Run(tile, 0, None), whole, corner, first, scene)
+            clips.append(_clip(model, source, clip))
     return clips
 
 
 def _read(
     model: Model, source: _Source, first: int, length: int, blocks: list[tuple[slice, ...]]
-) -> list[np.ndarray]:
+) -> list[Seen]:
     """Some blocks of `length` frames, without ever holding many whole frames."""
     recording, done = source.recording, 0
-    parts: list[list[np.ndarray]] = [[] for _ in blocks]
-    size = min(frames_per_chunk(recording.frame_shape), length)
-    for chunk in recording.chunks(source.run, first, size):
-        chunk = checked_frames(model, chunk[: length - done], first + done, recording.name)
+    parts: list[list[Seen]] = [[] for _ in blocks]
+    for chunk, scene in seen_in_chunks(model, recording, source.run, first):
+        count = min(len(chunk), length - done)
         for part, block in zip(parts, blocks, strict=True):
-            part.append(chunk[:, *block].copy())
-        if (done := done + len(chunk)) == length:
+            own = scene and Scene(scene.sigma[:count, *block].copy(), scene.poses[:count])
+            part.append((chunk[:count, *block].copy(), own))
+        if (done := done + count) == length:
             break
     if first + done < _LEAST_FRAMES:
         raise InputError(
             f"{recording.name} has {done} frames, and fitting needs {_LEAST_FRAMES} or more. "
             "Check its axes."
         )
-    return [np.concatenate(part) for part in parts]
+    return list(map(together, parts))
 
 
 def _clip(model: Model, source: _Source, clip: Clip) -> Clip:
@@ -224,7 +226,12 @@ def _alike(clips: list[Clip]) -> list[Clip]:
             frames, run.length, weights, padded_to(length, gaps, 1) if timed else None, truth
         )
 
-    return [clip._replace(run=filled(clip.run)) for clip in clips]
+    return [
+        clip._replace(
+            run=filled(clip.run), scene=jax.tree.map(lambda a: padded_to(length, a, 1), clip.scene)
+        )
+        for clip in clips
+    ]
 
 
 def _divided(clips: list[Clip]) -> Sample:

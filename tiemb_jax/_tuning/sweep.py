@@ -115,4 +115,4 @@ def _in_blocks(unfinished: Any, body: Any, start: _Progress, frames: int) -> _Pr
             lambda p: unfinished(p) & (p.number < first.number + size), body, first, size, True
         )
 
-    return repeat(unfinished, block, start, size, True)
+    return repeat(unfinished, block, start, size, True, frugal=True)

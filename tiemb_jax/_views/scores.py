@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tiemb_jax._errors import InputError
+from tiemb_jax._metrics.comparison import Comparison
 from tiemb_jax._metrics.score import PARTS, Score
 from tiemb_jax._models.fields import check_choice
 from tiemb_jax._views.plots import COLOURS, axes_or_new
@@ -35,17 +37,27 @@ def plot_comparison(
     """Compare named scores, such as those of `montecarlo`, with one standard error either way.
 
     The `kind` is "curves", of the total against the frame, or "bars", of the overall total divided
-    in proportion to the costs of its parts.
+    in proportion to the costs of its parts. For scores of the same runs it may also be
+    "differences", from the first filter and with paired 95% confidence intervals.
     """
-    check_choice("kind", kind, ("curves", "bars"))
+    draw = {"curves": _curves, "bars": _bars, "differences": _differences}
+    check_choice("kind", kind, tuple(draw))
     if not isinstance(scores, Mapping) or not scores:
         raise InputError('Give one or more named scores, as in {"IPLF": score}.')
     # Matplotlib would read text between two dollar signs as a formula.
     names = [str(name).replace("$", r"\$") for name in scores]
     values = [_checked(score) for score in scores.values()]
     ax = axes_or_new(ax)
-    (_curves if kind == "curves" else _bars)(ax, names, values)
+    draw[kind](ax, names, values)
     return ax
+
+
+def comparison_figure(scores: Mapping[str, Score]) -> Figure:
+    """The totals over time, beside their paired differences."""
+    figure = Figure(figsize=(11, 4), layout="constrained")
+    for ax, kind in zip(figure.subplots(1, 2), ("curves", "differences"), strict=True):
+        plot_comparison(scores, kind=kind, ax=ax)
+    return figure
 
 
 def _curves(ax: Axes, names: list[str], scores: list[Score]) -> None:
@@ -81,6 +93,17 @@ def _bars(ax: Axes, names: list[str], scores: list[Score]) -> None:
     )
     ax.spines[["top", "right"]].set_visible(False)
     _legend_on_top(ax)
+
+
+def _differences(ax: Axes, names: list[str], scores: list[Score]) -> None:
+    rows = Comparison({str(place): score for place, score in enumerate(scores)}).rows()
+    middles = np.array([row.get("difference", 0) for row in rows])
+    halves = [row.get("high", middle) - middle for row, middle in zip(rows, middles, strict=True)]
+    ax.axvline(0, color="0.6", linewidth=1)
+    ax.errorbar(middles, np.arange(len(rows)), xerr=halves, fmt="o", color=COLOURS[5], capsize=4)
+    ax.set_yticks(np.arange(len(rows)), names)
+    ax.set(xlabel=f"{_name_of(scores[0])} less the first filter's", ylim=(len(rows) - 0.5, -0.5))
+    ax.spines[["top", "right"]].set_visible(False)
 
 
 def _legend_on_top(ax: Axes) -> None:

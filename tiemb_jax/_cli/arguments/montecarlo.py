@@ -27,9 +27,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="one filter to compare on the same noise, as changes to the model; may be repeated",
     )
+    add(
+        "--filter",
+        metavar="FILE.py:FUNCTION",
+        action="append",
+        default=[],
+        help="also score your function from frames to tracks, on the same frames; may be repeated",
+    )
+    add("--scenario", metavar="FILE.py:FUNCTION", help="your function of a seed: frames and truth")
+    add(
+        "--table",
+        choices=("online", "tracks", "filtered"),
+        default="online",
+        help="score the whole estimate after each frame (the default), the last, or causal states",
+    )
     add("--world", metavar="MODEL.toml", help="draw the frames from this model instead")
     add("-o", "--output", metavar="RUNS.csv", help="save the result of each run")
     add("--by-frame", metavar="FILE.csv", help="save the error at each frame")
+    add("--latex", metavar="TABLE.tex", help="save the results as a LaTeX table")
+    add("--plot", metavar="PLOT.png", help="draw the errors over time, and the paired differences")
     add("--checkpoint", metavar="FOLDER", help="keep finished runs here, and do not repeat them")
     add("--cluster", metavar="ADDRESS", help="send the runs to this Dask scheduler")
     add("--json", action="store_true", help="print one JSON object")

@@ -18,5 +18,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--time-weights", metavar="FILE", help="the weight of each frame, one on each line")
     add("--columns", metavar="X,Y", help="those that distances are over; by default x, y and z")
     add("--trajectories", choices=("all", "alive"), default="all", help="of an online table")
+    add("--consistency", action="store_true", help="also compare the errors with the sigmas: NEES")
+    add("--bound", metavar="MODEL.toml", help="and with this model's posterior Cramér-Rao bound")
+    add("--causal", action="store_true", help="take the bound of a filter, not of a smoother")
     add("--by-frame", metavar="FILE.csv", help="save the metric of each frame")
     add("--json", action="store_true", help="print one JSON object")

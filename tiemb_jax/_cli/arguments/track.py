@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the final estimate; for several inputs, a folder",
     )
     add("--online", metavar="ESTIMATES.csv", help="the whole causal estimate after every frame")
+    add("--filtered", metavar="STATES.csv", help="only its newest states, written as they come")
     add("--ends", metavar="ENDS.csv", help="the distribution of each track's last frame")
     add("--summary", metavar="SUMMARY.csv", help="each track's brightness, speed and diffusion")
     add("--msd", metavar="MSD.csv", help="the mean squared displacement, without drift")

@@ -11,6 +11,7 @@ from tiemb_jax._filter import batching
 from tiemb_jax._filter.births.admit import Births
 from tiemb_jax._filter.births.pieces import Pieces, Template, birth_probability, least_evidence
 from tiemb_jax._maths.images import Images
+from tiemb_jax._maths.loops import kept
 from tiemb_jax._maths.pytrees import all_finite
 from tiemb_jax._models.dynamics import in_region
 from tiemb_jax._models.footprint import extent_of, width_of
@@ -27,9 +28,13 @@ def matched_births(
     """Up to `most` births of the `expected` ones, and whether the search failed."""
     model, plan = pieces.model, pieces.plan
     assert plan.template is not None
-    scores, strengths = jax.lax.stop_gradient(
-        _evidence_map(*jax.lax.stop_gradient((model, template, totals, frame)), pieces)
+    known = model, template, totals, frame
+    # The map only chooses cells, unless it also measures amplitudes.
+    measures = own_kinds(model, "scale", "signed scale").any()
+    scores, strengths = _evidence_map(
+        *(known if measures else jax.lax.stop_gradient(known)), pieces
     )
+    scores = jax.lax.stop_gradient(scores)
     widths = plan.footprint.width or np.divide(plan.template, 2.5)
     radii, reach = [max(1, round(_APART * width)) for width in widths], None
     if plan.footprint.width is None:
@@ -41,7 +46,7 @@ def matched_births(
     least = least_evidence(model, expected * template.share)
     # What is not plain in one frame is left to the undetected intensity, if there is one.
     found = values > least - (0 if plan.bank is None else jnp.log(model.filter.prune_threshold))
-    count = found.sum(dtype=jnp.int32)
+    count, cells = kept((found.sum(dtype=jnp.int32), cells))
     listed = jnp.arange(len(cells), dtype=jnp.int32) < count
 
     def prior(index: Array) -> Bernoulli:
@@ -58,13 +63,13 @@ def matched_births(
     priors = batching.replace(listed, 64 if pieces.direct else 4, prior, empty, plan.reversible)
     real = priors.probability > 0
     count -= (listed & ~real).sum(dtype=jnp.int32)
-    return Births(priors, real, count), ~jnp.isfinite(scores.sum())
+    return Births(priors, real, count), kept(~jnp.isfinite(scores.sum()))
 
 
 def room_for_more(pieces: Pieces, template: Template, frame: Array, totals: Hidden) -> Array:
     """Whether one more target would explain the frame better, in any cell."""
     known = jax.lax.stop_gradient((pieces.model, template, totals, frame))
-    return ~(jax.lax.stop_gradient(_evidence_map(*known, pieces)[0]) < 0).all()
+    return kept(~(_evidence_map(*known, pieces)[0] < 0).all())
 
 
 def _real(model: Model, frame: Array) -> Array | bool:
@@ -74,9 +79,9 @@ def _real(model: Model, frame: Array) -> Array | bool:
     return functools.reduce(jnp.logical_and, map(jnp.less, indices, extent))
 
 
-def images_of(model: Model) -> Images:
+def images_of(model: Model, reversible: bool = False) -> Images:
     """Filters for the model's frames."""
-    return Images(model.geometry.periodic, functools.partial(batching.apart, model))
+    return Images(model.geometry.periodic, functools.partial(batching.apart, model), reversible)
 
 
 def _evidence_map(
@@ -100,8 +105,9 @@ def _evidence_map(
         return (weight * rise * (error - rise / 2)).astype(frame.dtype)
 
     half, whole, shares = ratio(0.5), ratio(1.0), template.signal / peak
-    linear = images_of(model).correlate(4 * half - whole, shares)
-    square = images_of(model).correlate(2 * whole - 4 * half, shares**2)
+    images = images_of(model, pieces.plan.reversible)
+    linear = images.correlate(4 * half - whole, shares)
+    square = images.correlate(2 * whole - 4 * half, shares**2)
     if (gain := pieces.footprint.gain) is None:
         return linear + square, None
     # Integrate over the amplitude's Gaussian prior, and drop fits too faint to survive.

@@ -14,6 +14,7 @@ from tiemb_jax._filter.births.pieces import Pieces, birth_probability
 from tiemb_jax._filter.births.undetected import Lattice
 from tiemb_jax._filter.plan import DEEP
 from tiemb_jax._filter.state import Undetected
+from tiemb_jax._maths.loops import count_up, kept
 from tiemb_jax._models.footprint import separation
 from tiemb_jax._models.newborn import Bernoulli
 
@@ -38,9 +39,8 @@ def promoted(
     seen = seen.at[tuple(lattice.indices(cells)[0])].add(old.mass.sum(folded, keepdims=True))
     bumps = (np.exp(-((np.arange(-r, r + 1) / r) ** 2)).astype(seen.dtype) for r in radii)
     bump = functools.reduce(np.multiply.outer, bumps)
-    values, peaks = images_of(model).best_peaks(
-        images_of(model).correlate(seen, jnp.asarray(bump)), radii, most
-    )
+    images, seen = images_of(model), jax.lax.stop_gradient(seen)
+    values, peaks = images.best_peaks(images.correlate(seen, jnp.asarray(bump)), radii, most)
 
     def one(index: Array, carry: tuple[Array, Bernoulli]) -> tuple[Array, Bernoulli]:
         mass, prior = _taken(lattice, pieces, old._replace(mass=carry[0]), peaks[index], least)
@@ -49,7 +49,7 @@ def promoted(
     size, dtype = len(lattice.mean), lattice.mean.dtype
     empty = Bernoulli._make(jnp.zeros((len(peaks), *(size,) * rank), dtype) for rank in range(3))
     count = jnp.minimum((values > least / 2).sum(dtype=jnp.int32), len(peaks))
-    mass, priors = jax.lax.fori_loop(jnp.int32(0), count, one, (old.mass, empty))
+    mass, priors = count_up(count, one, (old.mass, empty), len(peaks), plan.reversible)
     real = priors.probability > 0
     return old._replace(mass=mass), Births(priors, real, real.sum(dtype=jnp.int32))
 
@@ -65,7 +65,7 @@ def _taken(
         first = jnp.clip(jnp.round(first), 0, axis.size - side).astype(jnp.int32)
         corner, sizes = [*corner, jnp.int32(0), first], [*sizes, len(axis.speeds), side]
         places.append(jax.lax.dynamic_slice_in_dim(axis.places(origins), first, side, axis=1))
-    window = jax.lax.dynamic_slice(old.mass, corner, sizes)
+    window = kept(jax.lax.dynamic_slice(old.mass, corner, sizes))
     state = lattice.states(places, [axis.speeds for axis in axes])
     offsets = [own - cell[a] for a, own in enumerate(lattice.cells(state))]
     nearest = [

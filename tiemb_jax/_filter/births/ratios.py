@@ -9,6 +9,7 @@ from jax import Array
 
 from tiemb_jax._filter.births.matched import images_of
 from tiemb_jax._filter.births.pieces import Template
+from tiemb_jax._filter.plan import Plan
 from tiemb_jax._maths.small import total
 from tiemb_jax._models.model import Hidden, Model
 
@@ -21,9 +22,10 @@ _BETWEEN = 0.6, -0.1
 
 
 def likelihood_ratios(
-    model: Model, template: Template, totals: Hidden, frame: Array, dimming: float
+    model: Model, plan: Plan, template: Template, totals: Hidden, frame: Array
 ) -> Array:
-    """For a signal that is `dimming` times the template, given the `totals` of known targets."""
+    """For the signal that the plan's bank looks for, given the `totals` of known targets."""
+    dimming = 1.0 if plan.bank is None else plan.bank.dimming
     noise, seen = model.noise, ~jnp.isnan(frame)
     mean = noise.mean_of(totals.signal)
     peak = template.signal.ravel()[jnp.abs(template.signal).argmax()]
@@ -43,7 +45,7 @@ def likelihood_ratios(
     powers, shares = (_POWERS, _SHARES) if exact else (_POWERS[:2], _SHARES[1:])
     ratios, factors = list(map(ratio, shares)), np.linalg.inv(np.power.outer(shares, powers))
     logs = total(
-        images_of(model).correlate(
+        images_of(model, plan.reversible).correlate(
             total(float(factor) * own for factor, own in zip(row, ratios, strict=True)),
             (template.signal / peak) ** power,
         )

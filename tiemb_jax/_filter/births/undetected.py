@@ -20,6 +20,7 @@ from scipy.special import ndtri
 from tiemb_jax._filter.batching import apart
 from tiemb_jax._filter.plan import SPEED_RANGE, Plan
 from tiemb_jax._filter.state import Components, Undetected
+from tiemb_jax._maths.loops import count_up
 from tiemb_jax._maths.small import cholesky
 from tiemb_jax._models.dynamics import stray_variances
 from tiemb_jax._models.footprint import place_of
@@ -134,19 +135,19 @@ def predicted(lattice: Lattice, old: Undetected, number: Array, gap: Array | Non
     model, mass, origins, owed = lattice.model, old.mass, [], []
     elapsed = model.motion.period * (1 if gap is None else gap)
     strays = stray_variances(model, lattice.plan.sensor_shape, gap)[::-1]
+    blurred = functools.partial(_blurred, reversible=lattice.plan.reversible)
     for index, axis in enumerate(lattice.axes):
         moved = old.origins[index] + axis.speeds * elapsed
         shifts = jnp.round((moved - axis.low) / axis.pitch - 0.5)
         origins.append(moved - shifts * axis.pitch)
         mass = apart(model, functools.partial(_shifted, mass, index, axis, shifts))
         wander = (strays[index, 0] + (axis.speed_step * elapsed) ** 2 / 12) / axis.pitch**2
-        mass, left = _blurred(
-            mass, 2 * index + 1, old.owed[index, 0] + wander, "wrap" if axis.wraps else "constant"
-        )
+        edges = "wrap" if axis.wraps else "constant"
+        mass, left = blurred(mass, 2 * index + 1, old.owed[index, 0] + wander, edges)
         change = jnp.zeros_like(left)
         if len(axis.speeds) > 1:
             change = old.owed[index, 1] + strays[index, 1] / axis.speed_step**2
-            mass, change = _blurred(mass, 2 * index, change, "edge")
+            mass, change = blurred(mass, 2 * index, change, "edge")
         owed.append(jnp.stack([left, change]))
     birth = model.birth.poisson()
     assert birth is not None
@@ -177,7 +178,9 @@ def _shifted(mass: Array, index: int, axis: Axis, shifts: Array) -> Array:
     return jnp.where(inside.reshape(1, -1, 1), rows, 0).reshape(mass.shape)
 
 
-def _blurred(mass: Array, axis: int, variance: Array, edges: str) -> tuple[Array, Array]:
+def _blurred(
+    mass: Array, axis: int, variance: Array, edges: str, reversible: bool
+) -> tuple[Array, Array]:
     """The masses after a random walk along an axis, and the variance that is too little for one."""
     count = jnp.where(
         variance > _LEAST_BLUR, jnp.minimum(jnp.ceil(variance / _ONE_BLUR), _MOST_BLURS), 0
@@ -185,12 +188,17 @@ def _blurred(mass: Array, axis: int, variance: Array, edges: str) -> tuple[Array
     side = jnp.minimum(variance / jnp.maximum(count, 1), _ONE_BLUR).astype(mass.dtype) / 2
     padding = [(int(own == axis),) * 2 for own in range(mass.ndim)]
 
-    def once(_: Array, mass: Array) -> Array:
+    def once(side: Array, mass: Array) -> Array:
         wide, size = jnp.pad(mass, padding, edges), mass.shape[axis]
         before, after = (jax.lax.slice_in_dim(wide, s, s + size, axis=axis) for s in (0, 2))
         return (1 - 2 * side) * mass + side * (before + after)
 
-    mass = jax.lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), once, mass)
+    # The passes are alike and commute. So the last can take the derivative of them all, and a
+    # gradient need not keep the masses before each.
+    held, turns = jax.lax.stop_gradient(side), count.astype(jnp.int32) - int(reversible)
+    mass = count_up(turns, lambda _, mass: once(held, mass), mass, _MOST_BLURS, reversible)
+    if reversible:
+        mass = once(jnp.where(count > 0, held + count * (side - held), 0), mass)
     return mass, jnp.where(count > 0, 0, variance).astype(mass.dtype)
 
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tiemb_jax._baselines.labels import Labels, fold
 from tiemb_jax._filter.plan import Plan
 from tiemb_jax._maths.pytrees import all_finite
 from tiemb_jax._models.footprint import hidden, nothing, takes_any_cells
 from tiemb_jax._models.model import Hidden, Model, pick
+from tiemb_jax._particles.labels import Labels, fold
 
 # Particles go through in blocks of about this many values, which bounds memory on large frames.
 _BLOCK_VALUES = 1 << 15
@@ -64,7 +64,7 @@ class Likelihood:
             start = jax.vmap(lambda _: others)(states[0])
             return jax.vmap(self.of_total)(fold(members, add, start))
 
-        return _in_blocks(self.plan, block, particles, particles.dtype)
+        return in_blocks(self.plan, block, particles, particles.dtype)
 
     def _log_density(self, total: Hidden) -> Array:
         total = self._flattened(total)
@@ -72,10 +72,12 @@ class Likelihood:
         return values.astype(self.frame.dtype)
 
     def _flattened(self, tree: Any) -> Any:
-        def flatten(leaf: Array) -> Array:
-            return leaf.ravel() if jnp.shape(leaf) == self.plan.frame_shape else leaf
+        return as_rows(self.plan, tree) if self.flat else tree
 
-        return jax.tree.map(flatten, tree) if self.flat else tree
+
+def as_rows(plan: Plan, tree: Any) -> Any:
+    """A pytree with each leaf that has a value for every cell as one row."""
+    return jax.tree.map(lambda a: a.ravel() if jnp.shape(a) == plan.frame_shape else a, tree)
 
 
 def finite_signals(model: Model, plan: Plan, labels: Labels) -> Array:
@@ -85,7 +87,7 @@ def finite_signals(model: Model, plan: Plan, labels: Labels) -> Array:
         return jax.vmap(all_finite)(signals(model, plan, states))
 
     def check(slot: Array, finite: Array) -> Array:
-        return finite.at[slot].set(_in_blocks(plan, block, labels.particles[slot], bool).all())
+        return finite.at[slot].set(in_blocks(plan, block, labels.particles[slot], bool).all())
 
     return fold(labels.valid, check, jnp.ones_like(labels.valid))
 
@@ -96,7 +98,7 @@ def signals(model: Model, plan: Plan, states: Array) -> Hidden:
     return jax.vmap(lambda own: hidden(model, plan.footprint, own))(values)
 
 
-def _in_blocks(
+def in_blocks(
     plan: Plan, function: Callable[[Array], Array], particles: Array, dtype: Any
 ) -> Array:
     """One value for each of [..., particles, n], in equal blocks. The last two may overlap."""

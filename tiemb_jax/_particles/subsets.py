@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tiemb_jax._baselines.labels import Labels, fold
+from tiemb_jax._particles.labels import Labels, fold
 
 MOST_SUBSETS = 32
 

@@ -3,8 +3,8 @@ import itertools
 import jax
 import numpy as np
 
-from tiemb_jax._baselines.labels import Labels
-from tiemb_jax._baselines.subsets import MOST_SUBSETS, likely_subsets
+from tiemb_jax._particles.labels import Labels
+from tiemb_jax._particles.subsets import MOST_SUBSETS, likely_subsets
 
 
 def listed(existence, valid):

@@ -8,12 +8,14 @@ import numpy as np
 from jax import Array
 
 from tiemb_jax._filter.batching import first_true
-from tiemb_jax._maths.pytrees import take
+from tiemb_jax._filter.births.admit import Births
+from tiemb_jax._filter.existence import begin_existence, predict_existence
+from tiemb_jax._filter.state import Existence, empty_components
+from tiemb_jax._maths.pytrees import put, take
 from tiemb_jax._maths.small import matvec, precise_matmul
 from tiemb_jax._models.dynamics import linearised_motion, survival
 from tiemb_jax._models.footprint import Footprint
 from tiemb_jax._models.model import Model
-from tiemb_jax._models.newborn import listed_births
 
 # How much of its own value a constant amplitude keeps at each frame.
 _SHRINKAGE = 0.98
@@ -31,6 +33,10 @@ class Labels(NamedTuple):
     """[slots, particles, n]"""
     weights: Array
     """[slots, particles]: they sum to 1, and are equal after the prediction."""
+    past: Array | None = None
+    """For trajectories, [slots, particles, L - 1, n]: the earlier states, newest first."""
+    ends: Existence | None = None
+    """For trajectories, of which `existence` is only the part that is alive."""
 
 
 def empty_labels(model: Model, slots: int) -> Labels:
@@ -44,7 +50,10 @@ def empty_labels(model: Model, slots: int) -> Labels:
         np.zeros((slots, count, len(model.state_names)), dtype),
         np.full((slots, count), 1 / count, dtype),
     )
-    return Labels._make(fields)
+    if model.filter.sequential:
+        return Labels(*fields)
+    past: Any = np.zeros((slots, count, model.filter.lags - 1, len(model.state_names)), dtype)
+    return Labels(*fields)._replace(past=past, ends=empty_components(model, (slots,)).existence)
 
 
 def fold(wanted: Array, body: Any, carry: Any) -> Any:
@@ -67,25 +76,26 @@ def resample(weights: Array, points: Array) -> Array:
     return jnp.minimum(index, len(weights) - 1)
 
 
+def weighted_moments(particles: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean and the covariance of particles [count, n]."""
+    mean = precise_matmul(weights, particles)
+    offsets = particles - mean[None]
+    return mean, precise_matmul(offsets.T, weights[:, None] * offsets)
+
+
 def predict(
     model: Model, footprint: Footprint, labels: Labels, key: Array, frame: Array, gap: Array | None
 ) -> tuple[Labels, Array]:
-    """Resample and move the survivors, and add the births. Also returns the slots needed."""
-    births, size = listed_births(model), labels.particles.shape[-1]
-    roots = jax.vmap(_root)(births.covariance)
-    count, dtype = model.filter.particles, labels.weights.dtype
-    rank = jnp.cumsum(~labels.valid, dtype=jnp.int32) - 1
-    entering = ~labels.valid & (rank < len(roots))
-
+    """Resample and move the survivors. Also returns the pˢ of each."""
+    size, count, dtype = labels.particles.shape[-1], model.filter.particles, labels.weights.dtype
     linear = model.motion.linear
 
     def transition(state: Array) -> tuple[Array, Array, Array]:
         return linearised_motion(model, state, jnp.zeros((size, size), dtype), gap)
 
-    def move(slot: Array, labels: Labels) -> Labels:
-        label, new = take(labels, slot), entering[slot]
-        birth = jnp.where(new, rank[slot], 0)
-        order_key, noise_key, jitter_key = jax.random.split(jax.random.fold_in(key, slot), 3)
+    def move(slot: Array, carry: tuple[Labels, Array]) -> tuple[Labels, Array]:
+        label = take(carry[0], slot)
+        order_key, noise_key, jitter_key = _keys(key, slot)
         normal = jax.random.normal(noise_key, label.particles.shape, dtype)
         moved, _, noise = jax.vmap(transition, out_axes=(0, 0, None if linear else 0))(
             label.particles
@@ -102,22 +112,50 @@ def predict(
         ):
             moved = _jittered(jitter_key, moved, index, entry.drift)
             jitter_key = jax.random.fold_in(jitter_key, index)
-        born = births.mean[birth][None] + precise_matmul(normal, roots[birth].T)
-        label = Labels(
-            valid=jnp.bool_(True),
-            track=jnp.where(new, -1, label.track),
-            start=jnp.where(new, frame, label.start),
-            existence=jnp.where(
-                new, births.probability[birth], jnp.minimum(label.existence * weights.sum(), 1)
-            ),
-            particles=jnp.where(new, born, moved + steps),
+        if label.past is not None:
+            past = jnp.concatenate([label.particles[:, None], label.past], axis=1)
+            label = label._replace(past=past[chosen, :-1])
+        lasting = jnp.minimum(weights.sum(), 1)
+        label = label._replace(
+            existence=label.existence * lasting,
+            particles=moved + steps,
             weights=jnp.full(count, 1 / count, dtype),
         )
-        return jax.tree.map(lambda old, value: old.at[slot].set(value), labels, label)
+        return put(carry, slot, jax.tree.map(lambda a: a[None], (label, lasting)))
 
-    needed = labels.valid.sum(dtype=jnp.int32) + len(roots)
-    labels = fold(labels.valid | entering, move, labels)
-    return labels._replace(valid=labels.valid & (labels.existence != 0)), needed
+    labels, lasting = fold(labels.valid, move, (labels, jnp.ones_like(labels.existence)))
+    if labels.ends is not None:
+        ends = predict_existence(labels.ends, lasting, frame, model.filter.keeps_ended)
+        labels = labels._replace(ends=ends)
+    return labels, lasting
+
+
+def admit(labels: Labels, births: Births, key: Array, frame: Array) -> tuple[Labels, Array]:
+    """Draw the particles of births, in free slots. Also returns the slots that all need."""
+    rank, count = jnp.cumsum(~labels.valid, dtype=jnp.int32) - 1, births.real.sum(dtype=jnp.int32)
+
+    def enter(slot: Array, labels: Labels) -> Labels:
+        old = take(labels, slot)
+        probability, mean, covariance = take(births.priors, first_true(births.real)[rank[slot]])
+        normal = jax.random.normal(_keys(key, slot)[1], old.particles.shape, mean.dtype)
+        new = Labels(
+            valid=jnp.bool_(True),
+            track=jnp.int32(-1),
+            start=frame,
+            existence=probability,
+            particles=mean[None] + precise_matmul(normal, _root(covariance).T),
+            weights=jnp.full_like(old.weights, 1 / len(old.weights)),
+            past=None if old.past is None else jnp.zeros_like(old.past),
+            ends=None if old.ends is None else begin_existence(probability, frame),
+        )
+        return put(labels, slot, jax.tree.map(lambda a: jnp.asarray(a)[None], new))
+
+    needed = labels.valid.sum(dtype=jnp.int32) + count
+    return fold(~labels.valid & (rank < count), enter, labels), needed
+
+
+def _keys(key: Array, slot: Array) -> Array:
+    return jax.random.split(jax.random.fold_in(key, slot), 3)
 
 
 def _root(covariance: Array) -> Array:

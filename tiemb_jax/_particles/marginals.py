@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from tiemb_jax._baselines.labels import Labels, fold
-from tiemb_jax._baselines.subsets import Subsets, log_prior
 from tiemb_jax._filter.state import IMPOSSIBLE
+from tiemb_jax._particles.labels import Labels, fold
+from tiemb_jax._particles.subsets import Subsets, log_prior
 
 
 class Joint(NamedTuple):

@@ -2,10 +2,10 @@
 
 from jax import Array
 
-from tiemb_jax._baselines.labels import Labels
-from tiemb_jax._baselines.likelihood import Likelihood
-from tiemb_jax._baselines.marginals import Joint, marginalise
-from tiemb_jax._baselines.subsets import likely_subsets
+from tiemb_jax._particles.labels import Labels
+from tiemb_jax._particles.likelihood import Likelihood
+from tiemb_jax._particles.marginals import Joint, marginalise
+from tiemb_jax._particles.subsets import likely_subsets
 
 
 def update_lmb_gom(likelihood: Likelihood, labels: Labels) -> Labels:

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tiemb_jax._baselines.labels import Labels, fold, resample, strata
-from tiemb_jax._baselines.likelihood import Likelihood
-from tiemb_jax._baselines.marginals import Joint, marginalise
-from tiemb_jax._baselines.subsets import Subsets, likely_subsets, log_prior, with_neighbours
+from tiemb_jax._particles.labels import Labels, fold, resample, strata
+from tiemb_jax._particles.likelihood import Likelihood
+from tiemb_jax._particles.marginals import Joint, marginalise
+from tiemb_jax._particles.subsets import Subsets, likely_subsets, log_prior, with_neighbours
 
 MOST_SAMPLED = 8
 

@@ -8,12 +8,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tiemb_jax._baselines.particles import (
-    advance_particles,
-    check_particles,
-    empty_particles,
-    grown_particles,
-)
 from tiemb_jax._errors import InputError
 from tiemb_jax._filter.state import Failure
 from tiemb_jax._models.birth import BirthComponent, DataBirth, FixedBirth
@@ -23,6 +17,12 @@ from tiemb_jax._models.motion import Brownian
 from tiemb_jax._models.noise import CustomNoise, GaussianNoise, RiceNoise
 from tiemb_jax._models.settings import Filter
 from tiemb_jax._models.signal import CustomSignal, GaussianSpot
+from tiemb_jax._particles.step import (
+    advance_particles,
+    check_particles,
+    empty_particles,
+    grown_particles,
+)
 from tiemb_jax._tracking.planning import make_plan
 
 SENSORS = np.linspace(-3, 3, 7)
