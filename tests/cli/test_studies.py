@@ -14,9 +14,9 @@ import pytest
 from PIL import Image
 
 import tiemb_jax as tj
-from tests.scenes import STEPS, line_model, line_truth
-from tiemb_jax._cli import montecarlo as command
+from tests.scenes import STEPS, error_share, line_model, line_truth
 from tiemb_jax._cli.main import main
+from tiemb_jax._studies import compare as studies
 
 STUDY = "montecarlo -q -c model.toml --truth truth.csv"
 SCORE = "score truth.csv tracks.csv --cutoff 2"
@@ -63,8 +63,19 @@ def test_help_and_scoring_do_not_import_jax(tiemb, cases, monkeypatch, line):
     assert "jax" not in imported
 
 
-def test_the_demo_finds_its_targets_and_leaves_what_repeats_it(tiemb):
-    code, out, _ = tiemb("demo")
+@pytest.mark.slow  # .ci/run tries the installed command's demo.
+def test_the_demo_finds_dim_targets_with_no_model_and_its_files_serve_other_commands(tiemb):
+    assert tiemb("demo -o d --seed 3")[0] == 0
+    truth, tracks = (tj.load_tracks(f"d/{name}.csv") for name in ("truth", "tracks"))
+    assert tracks.count == truth.count and error_share(truth, tracks) < 0.25
+    assert Path("d/report.html").stat().st_size > 100_000
+    assert tiemb("simulate -c d/model.toml --truth d/truth.csv --seed 3 -o f.npy")[0] == 0
+    np.testing.assert_array_equal(np.load("f.npy"), np.load("d/frames.npy"))
+    assert tj.load_model("d/tracks.model.toml").signal.width == pytest.approx(1.5, rel=0.15)
+
+
+def test_the_papers_demo_finds_its_targets_and_leaves_what_repeats_it(tiemb):
+    code, out, _ = tiemb("demo --paper")
     assert code == 0
     truth, tracks = (tj.load_tracks(f"tiemb-demo/{name}.csv") for name in ("truth", "tracks"))
     assert f"Found {tracks.count} tracks" in out
@@ -149,7 +160,9 @@ def test_each_comparison_meets_each_value_of_a_sweep_on_the_same_noise(tiemb):
     studies = [
         tj.montecarlo(tj.changed(line_model(), v), line_truth(), runs=3, seed=4) for v in variants
     ]
-    assert result["variants"] == [v | s.summary() for v, s in zip(variants, studies, strict=True)]
+    for row, variant, study in zip(result["variants"], variants, studies, strict=True):
+        assert row.items() >= (variant | study.summary()).items() and row["seconds"] > 0
+        assert row.get("difference", 0) == study.total - studies[0].total
     assert len({study.total for study in studies}) == 4
     for path, by in (("runs.csv", tj.Score.by_run), ("frames.csv", tj.Score.by_frame)):
         expected = [total for study in studies for total in by(study)["total"]]
@@ -162,7 +175,43 @@ def test_the_table_of_a_comparison_begins_with_what_differs(tiemb):
     _, out, _ = tiemb(f"{STUDY} --runs 2 --compare '' --compare signal.amplitude=4")
     head, first, second = (line.split() for line in out.splitlines())
     assert head[:2] == ["signal.amplitude", "total"]
-    assert (len(first), second[0]) == (len(head) - 1, "4")
+    assert (len(first), second[0]) == (len(head) - 4, "4")
+
+
+OWN = """
+import numpy as np
+
+def brightest(frames):
+    return frames.argmax(axis=1)[:, None, None] + 0.0
+
+def still(seed):
+    x = np.full((24, 1, 1), 2.0)
+    noise = np.random.default_rng(seed).normal(size=(24, 16))
+    return 5 * np.exp(-((np.arange(16) - x[:, 0]) ** 2) / 2.9) + noise, x
+"""
+
+
+def test_your_own_filter_and_scenario_get_a_row_a_table_and_a_plot(tiemb):
+    Path("my_own.py").write_text(OWN)
+    line = "montecarlo -q -c model.toml --runs 3 --filter my_own.py:brightest"
+    assert "another table" in tiemb(f"{line} --truth truth.csv")[2]
+    line += " --table tracks --json --latex t.tex --plot p.png"
+    for source in ("--truth truth.csv", "--scenario my_own.py:still"):
+        ours, theirs = printed(tiemb(f"{line} {source}"))["variants"]
+        assert (ours["filter"], theirs["filter"]) == ("tiemb", "my_own.py:brightest")
+        assert theirs["low"] < theirs["total"] - ours["total"] < theirs["high"]
+    assert r"my\_own.py" in Path("t.tex").read_text()
+    with Image.open("p.png") as picture:
+        assert np.asarray(picture.convert("L")).std() > 10
+
+
+def test_scores_come_with_the_bound_and_the_consistency(tiemb):
+    tj.track(tj.simulate(line_model(), line_truth()), line_model(), table="filtered").save("f.csv")
+    line = "score truth.csv f.csv --cutoff 2 --json --bound model.toml --by-frame k.csv"
+    causal, smoothed = printed(tiemb(f"{line} --causal")), printed(tiemb(line))
+    assert causal["bound"] > 1.2 * smoothed["bound"] and 0.6 < causal["over_bound"] < 1.6
+    assert 0.4 < causal["nees"] < 2.5 and len(rows("k.csv")) == STEPS
+    assert "sigma_x" in tiemb(f"{SCORE} --consistency")[2]
 
 
 def test_one_run_has_no_standard_error(tiemb):
@@ -176,7 +225,7 @@ def test_an_interrupted_command_keeps_its_finished_runs(tiemb, monkeypatch):
 
     line = f"{STUDY} --runs 20 -o runs.csv"
     with monkeypatch.context() as patch:
-        patch.setattr(command, "montecarlo", interrupted)
+        patch.setattr(studies, "montecarlo", interrupted)
         assert tiemb(line) == (130, "", "Interrupted. Repeat the command to resume.\n")
     (kept,) = Path("runs.csv.partial").iterdir()
     np.save(kept, 0 * np.load(kept))
@@ -219,10 +268,9 @@ def test_an_interrupted_command_keeps_its_finished_runs(tiemb, monkeypatch):
         (f"{STUDY} --sweep signal.amplitude=5,-1", "above 0"),
         (f"{STUDY} --compare ukf", "section.key=value"),
         (f"{STUDY} --compare filter.update=ufk", "Did you mean 'ukf'"),
-        (
-            f"{STUDY} --set filter.method=gpp-mb --set birth.rate=1 -o runs.csv",
-            "births in the data",
-        ),
+        (f"{STUDY} --filter none.py:mine", "FILE.py:FUNCTION"),
+        (f"{STUDY} --plot errors.txt", ".png"),
+        (f"{STUDY} --world model.toml --scenario a.py:b", "Give one"),
         (f"{STUDY} -o model.toml", "overwritten"),
         (f"{STUDY} --checkpoint truth.csv", "Cannot make the folder"),
     ],

@@ -1,4 +1,4 @@
-"""Both particle filters against exact posteriors on a grid, for targets on a line."""
+"""The particle filters against exact posteriors on a grid, for targets on a line."""
 
 import dataclasses
 
@@ -10,7 +10,7 @@ from scipy import stats
 
 from tiemb_jax._errors import InputError
 from tiemb_jax._filter.state import Failure
-from tiemb_jax._models.birth import BirthComponent, DataBirth, FixedBirth
+from tiemb_jax._models.birth import BirthComponent, FixedBirth
 from tiemb_jax._models.geometry import Sensors
 from tiemb_jax._models.model import Model, as_arrays
 from tiemb_jax._models.motion import Brownian
@@ -29,7 +29,8 @@ SENSORS = np.linspace(-3, 3, 7)
 GRID = np.linspace(-8, 8, 321)
 EDGE = 1.025
 BOTH = pytest.mark.parametrize("method", ["gpp-mb", "lmb-gom"])
-compiled = jax.jit(advance_particles, compiler_options={"xla_backend_optimization_level": 0})
+EACH = pytest.mark.parametrize("method", ["gpp-mb", "lmb-gom", "smc-t-iemb"])
+compiled = jax.jit(advance_particles)
 
 
 @pytest.fixture(autouse=True)
@@ -48,13 +49,14 @@ def line(method, births=(0, 0), precision="float32", **parts):
         BirthComponent(probability=p, mean=[x], variance=[1.0])
         for p, x in zip(births, (-1, 1), strict=True)
     )
+    exact = {"existence": "exact", "trajectories": "alive"}
     model = Model(
         signal=GaussianSpot(amplitude=2.0, width=1.0),
         noise=RiceNoise(sigma=1.0),
         motion=Brownian(intensity=0.3, dimensions=1, survival=0.9, region=[[-9, EDGE]]),
         birth=FixedBirth(components=components),
         geometry=Sensors(positions=SENSORS[:, None]),
-        filter=Filter(method=method, particles=10_000, precision=precision),
+        filter=Filter(method=method, particles=10_000, precision=precision, **exact),
     )
     return as_arrays(dataclasses.replace(model, **parts))
 
@@ -88,7 +90,7 @@ def assert_matches(info, slot, mass):
     assert info.covariance[slot, 0, 0, 0] == pytest.approx(variance, rel=0.12)
 
 
-@BOTH
+@EACH
 def test_one_target_follows_the_exact_posterior(method):
     frames = stats.rice.rvs(spot([-1, -0.5, 0, 0.4, 0.8, 0.9, 20]), random_state=1)
     frames[2, 2:4] = frames[4] = np.nan
@@ -116,7 +118,7 @@ def test_two_overlapping_targets_have_the_exact_marginals(method):
         assert_matches(info, slot, joint.sum(axis=1 - slot)[:-1] / joint.sum())
 
 
-@BOTH
+@EACH
 def test_a_clear_target_is_born_against_long_odds(method):
     model = line(method, (1e-9, 0), noise=RiceNoise(sigma=0.2))
     _, info = step(model, begin(model), spot(-3) + 0.2)
@@ -124,7 +126,7 @@ def test_a_clear_target_is_born_against_long_odds(method):
     assert info.mean[0, 0, 0] == pytest.approx(-3, abs=0.2)
 
 
-@BOTH
+@EACH
 def test_a_frame_that_cannot_be_weighed_ends_the_labels_and_not_the_run(method):
     model = line(method, (0.5, 0.5))
     state, info = step(model, begin(model), np.full(7, np.inf))
@@ -183,9 +185,9 @@ def test_own_functions_are_served_and_a_signal_that_fails_ends_only_its_label():
 
 
 def test_models_that_cannot_be_served_are_refused():
-    model = line("gpp-mb", birth=DataBirth(rate=0.1))
-    with pytest.raises(InputError, match=r"birth\.components"):
-        check_particles(model, begin(model).plan)
+    model, state = pairs(None)
+    with pytest.raises(InputError, match="cellwise"):
+        check_particles(dataclasses.replace(model, filter=Filter(method="smc-t-iemb")), state.plan)
     for density, message in ((None, "need the noise's"), (lambda _, z, h, r: z.sum(), "shape")):
         model, state = pairs(density)
         with pytest.raises(InputError, match=message):

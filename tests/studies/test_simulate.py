@@ -1,5 +1,7 @@
 import dataclasses
+import functools
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -137,3 +139,28 @@ def test_the_built_in_crossing_follows_the_description_in_the_paper(cases):
 def test_bad_input_is_refused(truth, options, message):
     with pytest.raises(tj.InputError, match=message):
         tj.simulate(line_model(), truth, **options)
+
+
+@pytest.mark.parametrize("changes", [{}, {"noise.model": "rice", "signal.swerling": 1}])
+def test_vmap_over_runs_seeds_and_models_gives_the_same_frames(changes):
+    model, truth = tj.changed(line_model(), changes), line_truth()
+
+    def draw(run, seed, amplitude):
+        signal = dataclasses.replace(model.signal, amplitude=amplitude)
+        return tj.simulate(dataclasses.replace(model, signal=signal), truth, seed=seed, run=run)
+
+    arguments = np.array([0, 7]), np.array([3, 1]), np.array([5.0, 2.0])
+    expected = np.array([draw(*own) for own in zip(*arguments, strict=True)])
+    np.testing.assert_allclose(jax.jit(jax.vmap(draw))(*arguments), expected, atol=1e-5)
+    by_run = jax.vmap(lambda run: draw(run, 1, 2.0))(arguments[0])
+    np.testing.assert_allclose(by_run[1], expected[1], atol=1e-5)
+
+
+def test_positions_may_be_an_array_that_is_traced_and_has_a_gradient():
+    positions = np.array([[[4.0], [np.nan]], [[4.5], [9.0]]], "f4")
+    table = tj.Tracks({"track": [0, 0, 1], "frame": [0, 1, 1], "x": [4, 4.5, 9]})
+    draw, expected = functools.partial(tj.simulate, line_model()), tj.simulate(line_model(), table)
+    np.testing.assert_array_equal(draw(positions), expected)
+    np.testing.assert_allclose(jax.vmap(draw)(positions[None])[0], expected, atol=1e-5)
+    slope = jax.grad(lambda x: draw(x)[0, 5])(positions)[0, 0, 0]
+    assert slope == pytest.approx(5 / 1.44 * np.exp(-1 / 2.88), rel=1e-4)

@@ -3,16 +3,10 @@ import optax
 import pytest
 
 import tiemb_jax as tj
+from tests.tuning.test_objectives import SPOTS as WORLD
 from tiemb_jax._cli.main import main
+from tiemb_jax._files.tracks import joined, of_run
 
-WORLD = tj.Model(
-    geometry=tj.Grid(cells=(16, 16)),
-    signal=tj.GaussianSpot(amplitude=6.0, width=1.3),
-    noise=tj.GaussianNoise(sigma=1.0),
-    motion=tj.Brownian(intensity=0.1, survival=0.95),
-    birth=tj.DataBirth(rate=0.03),
-    filter=tj.Filter(lscan=1, repeats=0, neighbours=1, window=16),
-)
 WRONG = {"signal.amplitude": 4.5, "signal.width": 1.55, "noise.sigma": 1.3, "motion.intensity": 0.5}
 
 
@@ -55,6 +49,33 @@ def test_the_loss_is_the_public_objective_and_only_free_numbers_move(runs):
     total = sum(float(tj.log_likelihood(result.model, run)) for run in runs)
     assert result.loss == pytest.approx(-total / (8 * 26), rel=1e-5)
     assert result.model.signal == start.signal and result.model.noise.sigma < 1.3
+
+
+@pytest.mark.parametrize("factor", [1 / 4, 4])
+def test_an_amplitude_that_is_wrong_fourfold_is_recovered(runs, factor):
+    start = tj.changed(WORLD, {"signal.amplitude": 6 * factor, "birth.depth": 1})
+    result = tj.fit(runs, start, axes="RTYX", free=["signal.amplitude"], steps=10)
+    assert result.converged and result.values["signal.amplitude"] == pytest.approx(6, rel=0.06)
+
+
+def test_a_fit_that_stops_short_says_so(runs, caplog):
+    start = tj.changed(WORLD, {"signal.amplitude": 50.0})
+    result = tj.fit(runs, start, axes="RTYX", free=["signal.amplitude"], steps=1)
+    assert not result.converged and "did not converge" in caplog.text
+
+
+@pytest.mark.long
+def test_with_truth_the_error_on_other_runs_falls_to_that_of_the_true_model(runs):
+    def table(numbers):
+        return joined([of_run(place, walk(run)) for place, run in enumerate(numbers)])
+
+    def error(model):
+        return tj.score(table(range(4, 8)), tj.track(runs[4:], model, axes="RTYX"), cutoff=2).total
+
+    start = tj.changed(WORLD, WRONG | {"signal.amplitude": 24.0, "score.cutoff": 2})
+    result = tj.fit(runs[:4], start, truth=table(range(4)), axes="RTYX", steps=8)
+    assert result.converged and result.loss < 0.1 * result.start_loss
+    assert error(result.model) < 1.2 * error(WORLD)
 
 
 def test_frames_with_no_target_determine_only_the_noise():

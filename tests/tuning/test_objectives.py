@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import tiemb_jax as tj
+from tests.scenes import walkers
 from tiemb_jax._tuning.derivatives import held_step
 from tiemb_jax._tuning.likelihood import run_likelihood
 from tiemb_jax._tuning.objectives import NEVER, differentiable
@@ -151,6 +152,43 @@ def test_a_shortage_of_slots_is_made_good_or_else_is_not_a_number():
     assert float(tj.log_likelihood(short, frames)) == pytest.approx(expected)
 
 
+SPOTS = tj.Model(
+    geometry=tj.Grid(cells=(16, 16)),
+    signal=tj.GaussianSpot(amplitude=6.0, width=1.3),
+    noise=tj.GaussianNoise(sigma=1.0),
+    motion=tj.Brownian(intensity=0.1, survival=0.95),
+    birth=tj.DataBirth(rate=0.03),
+    filter=tj.Filter(lscan=1, repeats=0, neighbours=1, window=16),
+)
+
+
+def test_spikes_bad_cells_and_masks_count_as_missing_as_they_do_in_track(tmp_path):
+    frames = tj.simulate(SPOTS, walkers([[8, 8]], 26, 0.3))
+    spoilt, missing = frames.copy(), frames.copy()
+    spoilt[5, 2, 3], spoilt[:, 12, 1] = 80, 3
+    missing[5, 2, 3] = missing[:, 12, 1] = np.nan
+    np.savez(tmp_path / "a.npz", frames=spoilt, mask=np.isnan(missing[0]))
+    expected = pytest.approx(float(tj.log_likelihood(SPOTS, missing)), rel=1e-6)
+    assert (
+        tj.log_likelihood(tj.changed(SPOTS, {"background.bad_cells": [[1, 12]]}), spoilt)
+        == expected
+    )
+    assert tj.log_likelihood(SPOTS, tmp_path / "a.npz") == expected
+
+
+@pytest.mark.long
+def test_the_scene_is_removed_as_in_track_also_inside_jit():
+    truth = walkers([[5, 8]], 26, 0.1, velocity=[0.25, 0])
+    frames = tj.simulate(SPOTS, truth) + 100 + np.arange(16) * np.linspace(2, 3, 26)[:, None, None]
+    scene = {"method": "auto", "follow": True, "measure_noise": True, "usual_sigma": 1.0}
+    model = tj.changed(SPOTS, {f"background.{key}": value for key, value in scene.items()})
+    real = tj.score(truth, tj.track(frames, model, table="filtered"), cutoff=10).total
+    smooth = tj.smooth_tgospa(model, frames, truth)
+    assert real < 3 and smooth == pytest.approx(real, rel=0.25)
+    inside = jax.jit(lambda m, z: tj.smooth_tgospa(m, z, truth, state=tj.init(SPOTS)))
+    assert inside(model, frames) == pytest.approx(smooth, rel=1e-3)
+
+
 def test_a_gradient_keeps_far_fewer_states_than_there_are_frames():
     def last(scale):
         start = _Progress(jnp.int32(0), jnp.ones(1000), 0.0, 0, 0)
@@ -170,7 +208,6 @@ def test_a_gradient_keeps_far_fewer_states_than_there_are_frames():
     ("changes", "options", "words"),
     [
         ({"filter.method": "gpp-mb"}, {}, "no gradient"),
-        ({"background.method": "auto"}, {}, "subtract your own"),
         ({}, {"elapsed": [1, 0]}, "2 times above 0"),
         ({}, {"truncation": 0}, "truncation"),
     ],

@@ -15,6 +15,7 @@ from tiemb_jax._tuning.descent import _Clipper
 from tiemb_jax._tuning.determination import undetermined
 from tiemb_jax._tuning.parameters import choose, values_at
 from tiemb_jax._tuning.sample import Clip, draw_sample, on_clip
+from tiemb_jax._tuning.search import searched
 from tiemb_jax._tuning.surrogate import _soft_matching
 from tiemb_jax._tuning.sweep import Run
 from tiemb_jax._tuning.truth import truth_array
@@ -108,6 +109,23 @@ def test_one_chaotic_gradient_is_cut_to_the_limit_and_the_others_are_left():
     gradients = np.array([[1.0, 100], [1.0, 100], [1.0, 100], [-1e9, -1e11], [np.nan, 0]])
     np.testing.assert_allclose(_Clipper(2.0).mean(gradients), [0.25, 25])
     np.testing.assert_allclose(_Clipper(None).mean(gradients), gradients[:4].mean(axis=0))
+
+
+def test_the_search_finds_the_floor_of_a_valley_that_is_all_steps_and_noise():
+    best, scales = np.array([0.2, -0.1, 0, 1.0, -1.5]), np.array([0.2, 0.1, 0.5, 1, 2])
+
+    class Rough:
+        parameters = choose(CROSSING, None)
+
+        def total(self, point, _):
+            jitter = np.random.default_rng(point.view("u4")).normal(0, 0.3)
+            return 10 + np.floor(2 * (((point - best) / scales) ** 2).sum()) / 2 + jitter
+
+        def resize(self, *_):
+            pass
+
+    found = searched(Rough(), np.zeros(5, "f4"), [], 15, lambda: None)
+    assert (((found - best) / scales) ** 2).sum() < 0.4
 
 
 def test_parameters_that_trade_off_or_are_unfelt_are_undetermined():

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from tiemb_jax._filter.exchange import bernoulli_mean, conditional_moments, correction_means
@@ -51,7 +52,8 @@ def update_smc(
     presence = jnp.where(labels.valid, labels.existence, 0)
     moments = _all_moments(model, plan, labels)
     totals = jax.tree.map(lambda a: a.sum(axis=0), jax.vmap(bernoulli_mean)(presence, moments.mean))
-    variances, slots = (moments.rows**2).sum(axis=1), jnp.arange(len(presence))
+    variances = (moments.rows**2).sum(axis=1)
+    slots = jnp.arange(len(presence), dtype=jnp.int32)
 
     def update(slot: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         own = take(moments.mean, slot)
@@ -105,7 +107,7 @@ def _redrawn(
     centre, spread = weighted_moments(found, jax.nn.softmax(logs))
     # Twice as broad as the posterior, and no narrower than the gaps between the first particles.
     root = cholesky(2 * spread + 4 * count ** (-2 / size) * unit)
-    moved = (jnp.arange(count) >= count // 2)[:, None]
+    moved = (np.arange(count) >= count // 2)[:, None]
     points = jnp.where(moved, centre[None] + matvec(root[None], normal), normal)
     white = matvec(invert_lower(root)[None], points - centre[None])
     odds = ((points**2).sum(axis=1) - (white**2).sum(axis=1)) / 2 - log_diagonal(root)

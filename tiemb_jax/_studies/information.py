@@ -19,7 +19,7 @@ _SAMPLES = 512
 def information(
     model: Model, values: Array, present: Array, number: Array, footprint: Footprint
 ) -> Array:
-    """The joint matrix over `values` [targets, d], which are the footprint's entries, row by row."""
+    """The joint matrix over `values` [targets, d], the footprint's entries, row by row."""
 
     def with_slopes(own: Array) -> tuple[Hidden, Hidden]:
         parts, derivative = jax.linearize(lambda x: hidden(model, footprint, x), own)

@@ -47,7 +47,7 @@ def filtered_states(model: Model, records: Records) -> Tracks:
     own = own.rows(np.lexsort((own.track, own.at)))
     existence = np.where(own.supported, own.existence, own.alive)
     return Tracks(
-        {"track": own.track, "frame": own.at}
+        {"at": own.at, "track": own.track, "frame": own.at}
         | estimate_columns(model, own.mean[:, 0], own.spread[:, 0], existence, own.observed)
         | dict(zip(chance_names(model), own.chances.T, strict=True))
     )

@@ -91,7 +91,9 @@ class Tables:
 
     def _write_filtered(self, records: Records) -> None:
         if "filtered" in self.sinks:
-            self.sinks["filtered"](self.labelled(filtered_states(self.model, records)))
+            columns = self.labelled(filtered_states(self.model, records)).to_dict()
+            del columns["at"]
+            self.sinks["filtered"](Tracks(columns))
 
     def _write_online(self, records: Records) -> None:
         for _, table in online_estimates(self.model, records, self.frames):
