@@ -1,8 +1,9 @@
 """The paper's tables and figures, from this package: `python -m benchmarks.paper [--times]`.
 
 `paper_figures.csv` lists the configurations, with the figures that Lynch, García-Fernández and
-Devlin report for each. Finished runs are kept in `paper-runs/` among the results, so the command
-resumes. Delete that folder after changing the filter.
+Devlin report for each; they have none for the sequential Monte Carlo filter. Finished runs are
+kept in `paper-runs/` among the results, so the command resumes. Delete that folder after changing
+the filter.
 """
 
 import argparse
@@ -42,7 +43,9 @@ class Setting(NamedTuple):
     @property
     def name(self) -> str:
         if self.particles:
-            return f"{self.method.upper()}, N = {self.particles}"
+            return f"{self.method.upper()}, N = {self.particles}" + f", L = {self.lscan}" * bool(
+                self.lscan
+            )
         name = f"{self.method}-{self.update}".upper()
         return f"STB-{name}" if self.method == "iemb" else f"{name}, L = {self.lscan}"
 
@@ -88,13 +91,17 @@ def with_error(score: tj.Score) -> str:
     return f"{score.total:.2f} ± {score.summary().get('standard_error', np.nan):.2f}"
 
 
+def beside(ours: str, theirs: str) -> str:
+    return f"{ours} ({theirs})" if theirs else ours
+
+
 def costs_table(study: Study, paper: Figures, birth: str, trajectories: str) -> str:
     rows = []
     for setting, theirs in paper.items():
         if setting[:3] == (birth, trajectories, 10):
             score = study(setting)
-            cells = {p: f"{score.summary()[p]:.2f} ({theirs[p]})" for p in PARTS}
-            cells["total"] = f"{with_error(score)} ({theirs['total']})"
+            cells = {p: beside(f"{score.summary()[p]:.2f}", theirs[p]) for p in PARTS}
+            cells["total"] = beside(with_error(score), theirs["total"])
             rows.append({"filter": setting.name, "runs": len(score.costs)} | cells)
     return table(f"{trajectories.capitalize()} trajectories, {birth} birth", rows)
 
@@ -104,7 +111,8 @@ def amplitude_table(study: Study, paper: Figures) -> str:
     for first in (setting for setting in paper if setting.amplitude == AMPLITUDES[0]):
         settings = [first._replace(amplitude=amplitude) for amplitude in AMPLITUDES]
         cells = {
-            f"φ = {s.amplitude}": f"{study(s).total:.2f} ({paper[s]['total']})" for s in settings
+            f"φ = {s.amplitude}": beside(f"{study(s).total:.2f}", paper[s]["total"])
+            for s in settings
         }
         rows.append({"filter": first.name, "runs": len(study(first).costs)} | cells)
     return table("Totals at each amplitude: alive trajectories, broad birth", rows)
@@ -148,7 +156,7 @@ def errors_figure(study: Study, paper: Figures, truth: tj.Tracks) -> Figure:
     tj.plot_tracks(truth, ax=scene).set(title="truth", xlim=(-60, 60), ylim=(-60, 60))
     colours = {"gpp-mb": "#009e73", "lmb-gom": "#cc79a7", "ukf": "#e69f00", "iplf": "#0072b2"}
     for s in paper:
-        if s[:3] == ("broad", "alive", 10) and s.method not in ("iemb", "t-imb"):
+        if s[:3] == ("broad", "alive", 10) and s.method not in ("iemb", "t-imb", "smc-t-iemb"):
             dashes = {1: ":", 10: "--", 1000: ":"}.get(s.lscan or s.particles, "-")
             for ax, (part, values) in zip(axes, study(s).by_frame().items(), strict=True):
                 ax.plot(values, dashes, color=colours[s.update or s.method], label=s.name)
@@ -164,7 +172,9 @@ def accuracy(arguments: argparse.Namespace, paper: Figures, truth: tj.Tracks) ->
     def study(setting: Setting) -> tj.Score:
         if setting not in scores:
             runs = arguments.runs
-            if setting.particles:
+            if setting.method == "smc-t-iemb":
+                runs = 2 * arguments.particle_runs
+            elif setting.particles:
                 runs = max(2, arguments.particle_runs * 1000 // setting.particles)
             folder = arguments.output / "paper-runs"
             scores[setting] = score = tj.montecarlo(

@@ -135,9 +135,9 @@ def scoring(folder: Path) -> None:
 
 
 def start(folder: Path) -> None:
-    words, cache = ("demo", "-o", folder / "demo"), str(folder / "cache")
+    words, cache = ("demo", "--paper", "-o", folder / "demo"), str(folder / "cache")
     cold, *warm = (tiemb(2, *words, TIEMB_CACHE=cache)[0] for _ in range(3))
-    print(f"tiemb demo: cold {cold:.1f} s, warm {min(warm):.1f} s")
+    print(f"tiemb demo --paper: cold {cold:.1f} s, warm {min(warm):.1f} s")
 
 
 def main() -> None:

@@ -26,7 +26,7 @@ import tiemb_jax as tj
 
 def detect_then_track(frames: np.ndarray) -> tj.Tracks:
     """The pipeline, with the best settings of a grid on the paper's crossing."""
-    return linked(detections(frames, blur=0.4, threshold=9.0), error=2.5, to_start=3, to_end=6)
+    return linked(detections(frames, blur=0.4, threshold=9.0), error=2.5, to_start=2, to_end=6)
 
 
 def detections(frames: np.ndarray, blur: float, threshold: float) -> list[np.ndarray]:

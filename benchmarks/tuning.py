@@ -1,7 +1,7 @@
 """Tuning by gradient: `python -m benchmarks.tuning [few many compiling]`.
 
-few: the paper's crossing, with amplitudes that are drawn afresh in every frame, which its model does
-not allow for. `fit` and Nelder and Mead's search tune five numbers on the same runs.
+few: the paper's crossing, with amplitudes drawn afresh in every frame, which its model does not
+allow for. `fit` and Nelder and Mead's search tune five numbers on the same runs.
 
 many: a spot with two lobes, and a start whose table of 225 numbers holds a round one. Searches
 without gradients get the CPU time that `fit` took.

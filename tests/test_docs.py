@@ -1,37 +1,57 @@
 """The examples in the README and the docs run, and their links lead somewhere."""
 
 import re
-import textwrap
+import runpy
 from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
 
+from benchmarks.pictures import WALKTHROUGHS, blocks, follow
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+SLOW = (*WALKTHROUGHS, "tuning.md")
 
 
-def examples(page):
-    """Each Python block, after enough blank lines for a traceback to give its place in the page."""
-    text = page.read_text(encoding="utf-8")
-    blocks = re.finditer(r"^ *```python *\n(.*?)^ *```", text, re.MULTILINE | re.DOTALL)
-    return ["\n" * text.count("\n", 0, b.start(1)) + textwrap.dedent(b[1]) for b in blocks]
-
-
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_the_examples_of_a_page_run_in_order_in_an_empty_folder(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(
+            page, id=page.name, marks=pytest.mark.slow if page.name in SLOW else pytest.mark.long
+        )
+        for page in filter(blocks, PAGES)
+    ],
+)
+def test_the_examples_of_a_page_run_in_order_and_draw_its_pictures(page, tmp_path):
     pyplot.switch_backend("agg")
-    namespace = {"__name__": "__main__"}
     try:
-        for example in examples(page):
-            exec(compile(example, page, "exec"), namespace)
+        follow(page, tmp_path)
     finally:
         pyplot.close("all")
+    saved = re.findall(r'savefig\("(.*?)"', page.read_text(encoding="utf-8"))
+    assert all((tmp_path / name).stat().st_size > 1000 for name in saved)
+
+
+def prose_of(page):
+    return re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_links_of_a_page_lead_to_files(page):
-    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_the_links_of_a_page_lead_to_files_and_headings(page):
+    text = re.sub(r"`[^`\n]*`", "", prose_of(page))
+    for name, anchor in re.findall(r"\]\((?!\w+:)([^)#\s]*)#?([^)\s]*)\)", text):
+        target = page.parent / name if name else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", prose_of(target), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in headings
+            ]
+
+
+def test_the_reference_is_that_of_the_present_docstrings():
+    script = runpy.run_path(str(ROOT / "docs" / "reference.py"))
+    assert script["PAGE"].read_text(encoding="utf-8") == script["page"](), (
+        "python docs/reference.py"
+    )

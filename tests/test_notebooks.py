@@ -10,7 +10,9 @@ ROOT = Path(__file__).parents[1]
 
 
 NOTEBOOKS = [
-    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem[0] in "457"))
+    pytest.param(
+        path, id=path.stem, marks=pytest.mark.long if path.stem[0] in "12" else pytest.mark.slow
+    )
     for path in sorted(ROOT.glob("notebooks/*.ipynb"))
 ]
 

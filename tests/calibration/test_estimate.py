@@ -37,6 +37,7 @@ def assert_spots(model, peak=4, width=1.5, tolerance=0.1):
     assert model.signal.width == pytest.approx(width, rel=tolerance)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("width", "peak", "step"), [(1, 1.5, 0.2), (1.5, -1.5, 0.7), (1, 20, 2), (3, 1, 1.5)]
 )
@@ -75,6 +76,7 @@ def test_a_drawing_with_no_noise_is_served():
     assert_spots(tj.estimate_model(spots()))
 
 
+@pytest.mark.slow
 def test_a_counting_camera_gets_noise_that_grows_with_the_signal():
     frames = (100 + 2 * random().poisson(5 + spots(peak=30))).astype(np.uint16)
     noise = tj.estimate_model(frames).noise
@@ -147,6 +149,7 @@ def test_nothing_is_found_in_noise(kind):
         tj.estimate_model(NOISES[kind]((48, 64, 64)))
 
 
+@pytest.mark.slow
 def test_nothing_is_found_in_a_hundred_frames_of_white_noise():
     with pytest.raises(NothingFound):
         tj.estimate_model(random().normal(100, 20, (100, 128, 128)))
@@ -186,6 +189,7 @@ def test_a_known_polarity_picks_its_own_spots():
     assert_spots(tj.estimate_model(frames, {"signal.polarity": "dark"}), 3, 1.1, 0.15)
 
 
+@pytest.mark.slow
 def test_a_long_recording_of_large_frames_is_only_sampled():
     corner, read = spots(shape=(32, 80, 80)), []
 

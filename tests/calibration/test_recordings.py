@@ -24,6 +24,7 @@ def colloid(folder, case):
     return measures(tj.load_tracks(folder / "trackpy_bright.csv"), tracks)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "case", ["given", "estimated", pytest.param("noisy", marks=pytest.mark.slow)]
 )
@@ -40,6 +41,7 @@ def test_the_colloid_has_at_most_150_estimates_in_a_frame(recordings, case):
     assert colloid(recordings / "bulk_water", case)["most_per_frame"] <= 150
 
 
+@pytest.mark.long
 def test_the_dim_movie_is_tracked_far_better_than_by_trackpy(recordings):
     tracks = tj.track(recordings / "dim_movie" / "frames.tif")
     truth = tj.load_tracks(recordings / "dim_movie" / "truth.csv")
@@ -47,6 +49,7 @@ def test_the_dim_movie_is_tracked_far_better_than_by_trackpy(recordings):
     assert error <= 0.7 * TRACKPY_ON_DIM_MOVIE
 
 
+@pytest.mark.slow
 def test_hot_pixels_and_flashes_of_the_whole_frame_do_not_become_tracks():
     spots, truth = spot_movie(3, shape=(48, 64, 64), count=3, peak=4, step=0.4)
     frames = noisy(spots, slope=8)
@@ -62,6 +65,7 @@ def test_hot_pixels_and_flashes_of_the_whole_frame_do_not_become_tracks():
     assert recall(truth, tracks) > 0.95
 
 
+@pytest.mark.slow
 def test_pure_noise_gives_no_tracks_and_says_so(caplog):
     assert tj.track(noisy(np.zeros((100, 128, 128)), 4)).count == 0
     assert "Found no targets" in caplog.text
@@ -76,6 +80,7 @@ def test_the_colloid_measures_give_the_answers_of_a_known_walk():
     assert recall(walk, walk[frame < 40]) == 0.4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["asteroid", "infrared_cloud"])
 def test_one_track_follows_the_mover_of_a_real_scene(recordings, name):
     folder = recordings / "recordings" / name
@@ -86,6 +91,7 @@ def test_one_track_follows_the_mover_of_a_real_scene(recordings, name):
     assert tracks.count <= 3
 
 
+@pytest.mark.long
 def test_yeast_gives_spots_in_the_cell_once_the_laser_is_on(recordings):
     path = recordings / "recordings" / "yeast" / "frames.tif"
     model = tj.estimate_model(path)
@@ -95,6 +101,7 @@ def test_yeast_gives_spots_in_the_cell_once_the_laser_is_on(recordings):
     assert np.mean(np.hypot(tracks["x"] - 27, tracks["y"] - 68) < 27) > 0.75
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["cell", "late", "smoothed", "cloud"])
 def test_a_hard_scene_without_targets_gives_no_model(kind):
     film = movie(kind, 50, empty=True)

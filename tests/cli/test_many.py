@@ -64,6 +64,7 @@ def assert_done_but_for_the_bad_one():
 LINE = ["track", "a.npy", "bad.tif", "=b.npy", "-c", "model.toml", "-o", "out"]
 
 
+@pytest.mark.long
 def test_a_bad_file_stops_no_other(recordings, capsys):
     assert main([*LINE, "--jobs", "2", "--summary", "each.csv"]) == 1
     assert "Tracked 2 of 3" in capsys.readouterr().err
@@ -71,6 +72,7 @@ def test_a_bad_file_stops_no_other(recordings, capsys):
     assert {row["recording"] for row in rows("each.csv")} == {"a.npy", "'=b.npy"}
 
 
+@pytest.mark.slow
 def test_workers_of_a_real_scheduler_give_the_same(recordings):
     pytest.importorskip("distributed")
     from tests.studies.test_cluster import local_cluster
@@ -113,6 +115,7 @@ class Dying:
         return os._exit, (1,)
 
 
+@pytest.mark.slow
 def test_a_process_that_dies_fails_its_own_recording_alone(monkeypatch):
     monkeypatch.setattr(Job, "run", lambda job: (0, 0))
     outcomes = dict(many._locally([Job("dies", Dying()), Job("lives", None)], 1))

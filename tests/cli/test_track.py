@@ -124,6 +124,7 @@ def test_a_job_that_crashes_resumes_to_the_same_tracks(tiemb, monkeypatch, frame
     assert not Path("saved").exists()
 
 
+@pytest.mark.slow
 def test_a_job_that_is_killed_again_and_again_gives_the_same_tracks(tiemb, cases):
     np.save("frames.npy", scene(4000))
     tiemb(TRACK)
@@ -147,6 +148,7 @@ def test_a_job_that_is_killed_again_and_again_gives_the_same_tracks(tiemb, cases
     assert (tiemb(SAVED)[0], text()) == (0, expected)
 
 
+@pytest.mark.slow
 def test_a_batch_resumes_after_its_finished_runs(tiemb, monkeypatch):
     np.save("frames.npy", scene(600).reshape(6, 100, 16, 24))
     tiemb(f"{TRACK} --axes RTYX --online online.csv")
@@ -243,6 +245,7 @@ def test_a_folder_takes_a_table_beside_its_frames_but_not_in_place_of_one(tiemb)
         assert tiemb("track movie -q -c model.toml -o movie/tracks.csv") == (0, "")
 
 
+@pytest.mark.long
 def test_with_no_model_file_one_is_estimated_saved_and_repeatable(tiemb):
     Path("tracks.model.toml").write_text("edited")
     np.save("frames.npy", np.load("frames.npy")[:120])

@@ -93,6 +93,7 @@ def test_smoothing_equals_a_scan_as_long_as_the_track():
         np.testing.assert_allclose(smooth[name], long[name], atol=2e-4)
 
 
+@pytest.mark.slow
 def test_ellipses_hold_about_as_many_targets_as_they_say():
     from benchmarks.accuracy import filtered, inside_ellipses
 
@@ -144,6 +145,7 @@ def test_uneven_times_enter_the_motion():
     np.testing.assert_allclose(tracks["vx"], 0.4, atol=0.05)
 
 
+@pytest.mark.slow
 def test_runs_of_a_batch_are_smoothed_as_single_ones_are():
     model = tj.changed(MODEL, {"signal.amplitude": 1.3})
     runs = np.stack([frames_of(standing((20, 20, 9, 50, 1.3)), seed) for seed in range(3)])
@@ -158,6 +160,7 @@ RADAR = tj.changed(
 )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("amplitude", "ratio"),
     [
@@ -173,6 +176,7 @@ def test_crossings_are_tracked_better_than_with_the_papers_birth(amplitude, rati
     assert ours < ratio * paper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("amplitude", [10, pytest.param(6, marks=pytest.mark.slow), 4])
 def test_noise_alone_gives_at_most_one_track_in_a_thousand_frames(amplitude):
     frames = np.hypot(*np.random.default_rng(amplitude).normal(0, 2, (2, 6000, 12, 12)))
@@ -180,6 +184,7 @@ def test_noise_alone_gives_at_most_one_track_in_a_thousand_frames(amplitude):
     assert tj.track(frames, model, table="online").count <= 6
 
 
+@pytest.mark.slow
 def test_the_dense_solver_agrees_with_the_fast_one():
     truth = tj.crossing_truth()
     frames = tj.simulate(RADAR, truth)[:30]
@@ -217,6 +222,7 @@ def test_a_link_is_shadowed_by_its_excess_path_length():
     np.testing.assert_allclose(frame, [-5 * np.exp(-(5 + 5 - 8) / 2), -5], rtol=1e-4)
 
 
+@pytest.mark.long
 def test_the_person_in_the_radio_network_is_followed(recordings):
     from benchmarks.radio_walk import follow, measure
 

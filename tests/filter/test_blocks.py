@@ -13,6 +13,7 @@ from tiemb_jax._filter.step import advance
 from tiemb_jax._models.validate import checked
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("side", "step", "blocks"),
     [(200, 0.5, (1, 8, 1024)), (48, 1.5, (1, 8))],

@@ -29,6 +29,7 @@ def movie(shape, count, peak):
     return (frames + np.random.default_rng(0).normal(size=shape)).astype(np.float32), truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("axes", "shape", "count", "peak"),
     [("TX", (40, 200), 3, 4), ("TZYX", (24, 16, 32, 40), 4, 1.5)],
@@ -85,6 +86,7 @@ def test_the_model_of_a_profile_or_a_volume_is_estimated(axes, shape, count):
     assert found == pytest.approx((1.5, 4, 0.5), rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_grid_that_wraps_has_no_edge():
     """Rolling the frames must only roll the tracks, also of a pair that sits across the seam."""
     model = spots(2, **{"grid.wrap": [True, True], "grid.cells": [48, 40], "filter.capacity": 128})

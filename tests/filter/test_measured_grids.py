@@ -69,6 +69,7 @@ RADIAL = tj.Model(
 )
 
 
+@pytest.mark.slow
 def test_births_are_found_at_any_velocity_that_h_reads():
     truth = straight([(50,), (95,), (70,)], [(1.1,), (-0.9,), (0.0,)])
     tracks = tj.track(tj.simulate(RADIAL, truth), RADIAL)
@@ -78,6 +79,7 @@ def test_births_are_found_at_any_velocity_that_h_reads():
         plan_of(dataclasses.replace(RADIAL, birth=tj.DataBirth(rate=0.05)))
 
 
+@pytest.mark.slow
 def test_a_folding_rate_needs_a_centre_and_is_then_followed_unfolded():
     folding = tj.changed(
         RADIAL, {"grid.wrap": [False, True], "birth.mean": [0, 1.7], "birth.speed": 0.3}
@@ -99,6 +101,7 @@ def test_a_wrong_centre_is_refused():
         plan_of(dataclasses.replace(SPOTS, signal=signal))
 
 
+@pytest.mark.slow
 def test_a_signal_whose_shape_depends_on_the_velocity_is_searched_on_a_lattice():
     def chirp(_, state, coordinates):
         offset = coordinates[0] - state[0]

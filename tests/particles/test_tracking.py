@@ -55,7 +55,7 @@ def test_trajectories_are_revised_ended_and_resumed_as_the_gaussian_ones_are(tmp
     assert_same_table(tj.track(frames, model, checkpoint=tmp_path / "job"), tracks, 1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_it_beats_the_gaussian_filter_under_the_papers_broad_birth(cases):
     model, truth = tj.load_model(cases / "crossing" / "model.toml"), tj.crossing_truth(5)
     filters = {"gaussian": model, "smc": tj.changed(model, {"filter.method": "smc-t-iemb"})}

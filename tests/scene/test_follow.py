@@ -182,6 +182,7 @@ def test_frames_do_not_depend_on_where_reading_began(short_spans, start):
         np.testing.assert_array_equal(part, own[start:])
 
 
+@pytest.mark.slow
 def test_an_iterator_streams_in_flat_memory(short_spans):
     def peak(count):
         frames = tj.open_recording(f for _ in range(count) for f in drifting(12))

@@ -35,6 +35,7 @@ def mixed(frames=40):
     return film(places, peaks, side=64)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("settle", [False, True])
 def test_dark_frames_are_marked_and_each_state_has_its_mode(settle):
     frames, truth = mixed()

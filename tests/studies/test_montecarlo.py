@@ -83,6 +83,7 @@ def test_a_checkpoint_that_is_cut_short_or_of_another_study_is_not_used(tmp_path
     assert not np.allclose(other.costs, expected)
 
 
+@pytest.mark.long
 def test_the_crossing_scores_as_the_transcription_of_the_paper_does(cases):
     folder = cases / "crossing"
     model, truth = tj.load_model(folder / "model.toml"), tj.load_tracks(folder / "truth.csv")
@@ -90,6 +91,7 @@ def test_the_crossing_scores_as_the_transcription_of_the_paper_does(cases):
     assert tj.montecarlo(model, truth, runs=32, steps=80).total == pytest.approx(expected, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "birth", "most"), [("gpp-mb", 1e-6, 5.5), ("lmb-gom", 0.01, 8.5)]
 )

@@ -127,6 +127,7 @@ def test_the_traced_step_stays_within_its_budget(model, shape, budget):
     assert budget / 2 < operations(traced.jaxpr) < budget
 
 
+@pytest.mark.long
 def test_a_kept_program_is_not_traced_again(tmp_path):
     script = (
         "import pathlib, sys, jax, numpy; from tiemb_jax._maths import programs\n"
@@ -147,10 +148,12 @@ def test_a_kept_program_is_not_traced_again(tmp_path):
     assert run()[-1] == "18.0"
 
 
+@pytest.mark.slow
 def test_most_lanes_of_an_accelerator_do_useful_work():
     assert lanes.counted(64)["useful share"] > 0.6
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_runs_of_one(tmp_path, cases):
     script = (
         "import sys, jax, numpy, tiemb_jax; from tests.scenes import line_model, line_truth\n"

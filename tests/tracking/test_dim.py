@@ -24,6 +24,7 @@ def movers(peak, times, velocities, side=64):
     return frames + np.random.default_rng(0).normal(size=frames.shape), truth
 
 
+@pytest.mark.long
 def test_a_random_walk_is_followed_about_as_well_as_by_the_exact_smoother():
     errors = []
     for frames, truth in (brownian.movie(seed, 0.6) for seed in range(4)):
@@ -54,6 +55,7 @@ def test_a_dim_job_resumes_to_the_same_tracks(tmp_path, monkeypatch):
     np.testing.assert_array_equal(resumed["x"], whole["x"])
 
 
+@pytest.mark.slow
 def test_three_nights_with_a_mask_are_joined():
     times = (40 * np.arange(3)[:, None] + np.arange(8)).ravel().astype(float)
     frames, truth = movers(0.75, times, np.array([[0.25, 0.1], [-0.1, 0.3]]))

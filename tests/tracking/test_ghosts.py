@@ -150,6 +150,7 @@ def test_positions_are_in_each_frame_and_in_the_scene(shaken):
         assert tj.score(truth_of(places), table, cutoff=2).total ** 2 < 0.25 * 2 * COUNT
 
 
+@pytest.mark.slow
 def test_a_followed_job_resumes_to_the_same_table(shaken, tmp_path, monkeypatch):
     monkeypatch.setattr(follow, "_SPAN_FRAMES", (8, 50))
     frames, model = np.concatenate([shaken[0], shaken[0][::-1]] * 2), tj.changed(MODEL, FOLLOWED)
@@ -169,6 +170,7 @@ def test_a_followed_job_resumes_to_the_same_table(shaken, tmp_path, monkeypatch)
         np.testing.assert_allclose(resumed[name], whole[name], rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_command_learns_all_that_and_its_model_repeats_the_run(
     shaken, tmp_path, monkeypatch, capsys
 ):
