@@ -73,7 +73,8 @@ def _curves(ax: Axes, names: list[str], scores: list[Score]) -> None:
             ax.fill_between(frames, total - error, total + error, fc=COLOURS[colour], alpha=0.2)
     _over_frames(ax, _name_of(scores[0]))
     labels = [f"{name}: {_figure(score)}" for name, score in zip(names, scores, strict=True)]
-    ax.legend(lines, labels, frameon=False)
+    ax.set_ylim(0, ax.get_ylim()[1] * (1 + 0.12 * min(len(lines), 8)))
+    ax.legend(lines, labels, frameon=False, loc="upper right")
 
 
 def _bars(ax: Axes, names: list[str], scores: list[Score]) -> None:
