@@ -19,7 +19,7 @@ from benchmarks.movies import noisy, spot_movie
 from tests.scenes import STEPS, line_frames, line_model, line_truth
 from tiemb_jax._maths.programs import COMPILING
 from tiemb_jax._models.validate import checked
-from tiemb_jax._studies.simulate import Simulator, draw_frames
+from tiemb_jax._studies.simulator import Simulator, draw_frames
 from tiemb_jax._tracking.drivers import one_frame, scan_runs
 
 

@@ -58,9 +58,9 @@ def test_an_amplitude_that_is_wrong_fourfold_is_recovered(runs, factor):
     assert result.converged and result.values["signal.amplitude"] == pytest.approx(6, rel=0.06)
 
 
-def test_a_fit_that_stops_short_says_so(runs, caplog):
-    start = tj.changed(WORLD, {"signal.amplitude": 50.0})
-    result = tj.fit(runs, start, axes="RTYX", free=["signal.amplitude"], steps=1)
+def test_a_fit_that_cannot_recover_says_so(runs, caplog):
+    start = tj.changed(WORLD, {"signal.amplitude": 500.0})
+    result = tj.fit(runs, start, axes="RTYX", free=["signal.amplitude"], steps=2)
     assert not result.converged and "did not converge" in caplog.text
 
 

@@ -101,7 +101,7 @@ def visit(
             results = jax.vmap(work, axis_name=_LANES)(slots)
         return store(carry, slots, places < count, results)
 
-    blocks, most = ((n + block - 1) // block for n in (count, len(wanted)))
+    blocks, most = (count + block - 1) // block, -(-len(wanted) // block)
     return count_up(blocks, one_block, carry, most, reversible)
 
 

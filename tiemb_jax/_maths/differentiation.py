@@ -26,7 +26,7 @@ def in_both_modes(plain: Callable[[Any], Any], reversible: Callable[[Any], Any],
     layouts = []
 
     def of_leaves(function: Any, leaves: Leaves) -> Leaves:
-        results, layout = jax.tree.flatten(function(structure.unflatten(leaves)))
+        results, layout = jax.tree.flatten(function(jax.tree.unflatten(structure, leaves)))
         layouts.append(layout)
         return results
 
@@ -45,12 +45,12 @@ def in_both_modes(plain: Callable[[Any], Any], reversible: Callable[[Any], Any],
         fixed, parts = jax.tree.flatten((point, pullback))
 
         def push(fixed: Leaves, vectors: Leaves) -> Leaves:
-            at = parts.unflatten(fixed)[0]
+            at = jax.tree.unflatten(parts, fixed)[0]
             start = [at[i] for i in moved]
             return jax.jvp(lambda some: real_part(plain, at, some)[0], (start,), (vectors,))[1]
 
         def pull(fixed: Leaves, vectors: Leaves) -> Leaves:
-            return parts.unflatten(fixed)[1](vectors)[0]
+            return jax.tree.unflatten(parts, fixed)[1](vectors)[0]
 
         found = _linear.bind(
             *fixed,
@@ -65,7 +65,7 @@ def in_both_modes(plain: Callable[[Any], Any], reversible: Callable[[Any], Any],
     function = jax.custom_jvp(lambda leaves: of_leaves(plain, leaves))
     function.defjvp(derivative, symbolic_zeros=True)
     values = function(list(map(jnp.asarray, leaves)))
-    return layouts[0].unflatten(values)
+    return jax.tree.unflatten(layouts[0], values)
 
 
 def _applied(*arguments: Any, maps: tuple[Linear, Linear], count: int, shapes: Any) -> Leaves:

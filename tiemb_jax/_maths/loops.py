@@ -66,7 +66,7 @@ def repeat(
         return end, (layout, fixed, count, tape, {place: inputs[place] for place in wanted})
 
     def backward(residuals: Any, cotangents: Leaves) -> tuple[None, Leaves, Leaves]:
-        sums, first = _walk_back(*residuals, cotangents)
+        sums, first = _walk_back(cotangents, *residuals)
         return None, filled([None] * len(inputs), sums), filled([None] * len(cotangents), first)
 
     loop = jax.custom_vjp(plain)
@@ -172,12 +172,12 @@ def _taped(
 
 
 def _walk_back(
+    cotangents: Leaves,
     layout: _Layout,
     fixed: dict[int, Array],
     count: Array,
     tape: dict[str, Array],
     varied: dict[int, Array],
-    cotangents: Leaves,
 ) -> tuple[dict[int, Array], dict[int, Array]]:
     """The cotangents of the `varied` inputs, and of the first carry."""
 

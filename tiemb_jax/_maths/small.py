@@ -55,11 +55,11 @@ def with_derivative_of(whole: Product, product: Product) -> Product:
     def change(factors: tuple[Array, Array], changes: Any) -> tuple[Array, Array]:
         pairs = (changes[0], factors[1]), (factors[0], changes[1])
         real = (pair for pair in pairs if not any(isinstance(a, SymbolicZero) for a in pair))
-        return function(*factors), total(whole(*pair) for pair in real)
+        return derived(*factors), total(whole(*pair) for pair in real)
 
-    function = jax.custom_jvp(product)
-    function.defjvp(change, symbolic_zeros=True)
-    return jax.jit(function)
+    derived: Any = jax.custom_jvp(product)
+    derived.defjvp(change, symbolic_zeros=True)
+    return jax.jit(derived)
 
 
 def _summed(a: Array, b: Array) -> Array:

@@ -112,7 +112,7 @@ def _signals(scale: Array, nodes: Array) -> Array:
 def _interpolated(scale: Array, values: Array, signal: Array) -> Array:
     """A cubic between two nodes, with the slopes of their neighbours' chords; beyond, a line."""
     nodes = _signals(scale, jnp.arange(-_NODES, _NODES + 1))
-    slopes = jnp.gradient(values, nodes)
+    slopes = jnp.asarray(jnp.gradient(values, nodes))
     inside = jnp.clip(signal, nodes[0], nodes[-1])
     place = jnp.arcsinh(jax.lax.stop_gradient(inside / scale)) / _STEP + _NODES
     index = jnp.clip(place.astype(jnp.int32), 0, 2 * _NODES - 1)

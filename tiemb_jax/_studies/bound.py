@@ -110,7 +110,7 @@ def _filtered(model: Model, truth: Tracks, states: np.ndarray) -> list[_Frame]:
     before, covariance = np.zeros(0, int), np.zeros((0, 0))
     for number in np.unique(truth["frame"]):
         rows, own = np.flatnonzero(truth["frame"] == number), at_frame(model, number)
-        transition, added = np.zeros((len(rows), n, len(before), n)), []
+        blocks, added = np.zeros((len(rows), n, len(before), n)), []
         for place, row in enumerate(rows):
             if not follows[row]:
                 added.append(_birth_covariance(own, states[:, row].mean(axis=0)))
@@ -118,9 +118,9 @@ def _filtered(model: Model, truth: Tracks, states: np.ndarray) -> list[_Frame]:
             tiny = np.tile(1e-10 * np.eye(n), (len(states), 1, 1))
             numbers = np.full(len(states), number)
             _, slopes, noise = motion.forward(numbers, states[:, row - 1], tiny)
-            transition[place, :, np.searchsorted(before, row - 1)] = slopes.mean(axis=0)
+            blocks[place, :, np.searchsorted(before, row - 1)] = slopes.mean(axis=0)
             added.append(noise.mean(axis=0))
-        transition = transition.reshape(len(rows) * n, len(before) * n)
+        transition = blocks.reshape(len(rows) * n, len(before) * n)
         predicted = transition @ covariance @ transition.T + block_diag(*added)
         seen, gained = (n * np.arange(len(rows))[:, None] + entries).ravel(), 0 * predicted
         for run in states[:, rows][..., entries].astype(model.filter.precision):

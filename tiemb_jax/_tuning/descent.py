@@ -44,10 +44,11 @@ def descend(
     steps: int,
     limit: float | None,
     advance: Callable[[float], Any],
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """The points worth keeping, and [steps, 2] training and held-out losses per frame.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best point, and [steps, 2] training and held-out losses per frame.
 
-    They are the best on the held-out clips and, with truth, the means of the later points.
+    It is the best on the held-out clips. Tracking errors on so few are noisy, so with truth it must
+    also beat the start and the means of the later points on all clips.
 
     Each check is made at the mean of the points since the last, which is steadier than any of them.
     Without truth, half way to giving up, it goes back to the best point and takes shorter steps.
@@ -89,7 +90,9 @@ def descend(
             "model's units, and that your own functions have finite derivatives."
         )
     means = [np.mean(path[len(path) * part // 4 :], axis=0) for part in (1, 2, 3)]
-    return [best, *means] if noisy else [best], np.array(curve)
+    if noisy:
+        best = min([start, best, *means], key=lambda own: losses.total(own, sample.clips))
+    return best, np.array(curve)
 
 
 def _batches(sample: Sample) -> Iterator[list[Clip]]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def tracking_error(model: Model, state: State, run: Run) -> tuple[float, int]:
     else:
         tracks = final_estimate(model, records, length)
     tracks = folded_table(at_frame(model, 0), state.plan.footprint, tracks)
-    metric = {name: float(value) for name, value in vars(model.score).items()}
+    metric: dict[str, Any] = {name: float(value) for name, value in vars(model.score).items()}
     sets = _rows(run.truth[:length]), rows_of(tracks, position_names(model))
     costs = np.sum(tgospa(*sets, frames=length, time_weights=None, **metric), axis=0)
     slots = int(np.bincount(records.at).max(initial=0))

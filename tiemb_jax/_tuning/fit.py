@@ -29,9 +29,9 @@ from tiemb_jax._tuning.objectives import differentiable, warn_of
 from tiemb_jax._tuning.parameters import Parameter, choose, split, values_at
 from tiemb_jax._tuning.sample import Sample, draw_sample
 from tiemb_jax._tuning.search import searched
-from tiemb_jax._tuning.starts import better_amplitude, regressed
+from tiemb_jax._tuning.starts import better_amplitude, first_point
 
-_OTHER_AMPLITUDES, _NEAR = (1 / 4, 1 / 2, 2, 4), 1.5
+_MOST_DESCENTS = 3
 _HARDLY_BETTER = 0.9
 _STEPS_PER_ROUND = 4
 
@@ -56,7 +56,7 @@ class Fit:
     curve: dict[str, np.ndarray]
     """After 0, 1, ... steps: the `training` loss of a batch, and the `held_out` loss or NaN."""
     converged: bool = True
-    """False if another amplitude would do clearly better, or the tracks are no better than none."""
+    """False if another amplitude would do clearly better, or if it finds next to no targets."""
 
 
 def fit(
@@ -78,7 +78,8 @@ def fit(
     T-GOSPA. `free` lists keys such as "signal.width", or whole sections. It takes at most
     `steps` steps, and stops once held-out frames no longer improve. Gradients look back at most
     `truncation` frames, and each is cut to `clip` times their usual size. With truth, a
-    search without gradients follows, of one round for every four `steps`.
+    search without gradients follows, of one round for every four `steps`. If a very different
+    amplitude then does better, all that is repeated from there, up to twice.
     """
     if model.background.carried:
         log.info("Motion is fitted in the frames' own cells, so background.carried becomes false.")
@@ -95,11 +96,9 @@ def fit(
         _describe(sample, parameters)
         own = Losses(start, parameters, truncation)
         start_loss = _loss_as_tracked(own, own.origin, sample)
-        failures = own.failures
+        warn_of(own.failures if start_loss < np.inf else 0)
         search = own if truth is not None else _with_steadier_filter(own, truncation)
-        search.resize(search.origin, sample.clips)
-        first = _first_point(search, sample)
-        warn_of(0 if first.any() else failures)
+        optimiser = default_optimiser(steps) if optimiser is None else optimiser
         rounds = 0 if truth is None else -(-steps // _STEPS_PER_ROUND)
         with tqdm(total=steps + rounds, unit="step", desc="Fitting", disable=not progress) as bar:
 
@@ -107,13 +106,19 @@ def fit(
                 bar.set_postfix_str(f"held out {held_out * _unit(start, truth):.5g}", False)
                 bar.update()
 
-            optimiser = default_optimiser(steps) if optimiser is None else optimiser
-            points, curve = descend(search, first, sample, optimiser, steps, clip, advance)
-            best = _best(search, [first, *points], sample) if rounds else points[0]
-            if rounds:
+            curves, point = [], first_point(search, sample.clips)
+            while point is not None and len(curves) < _MOST_DESCENTS:
+                bar.total = bar.n + steps + rounds
+                best, curve = descend(search, point, sample, optimiser, steps, clip, advance)
                 best = searched(search, best, sample.clips, rounds, bar.update)
-        converged = _converged(search, best, sample)
-        loose = set(undetermined(search, best, sample.clips))
+                curves.append(curve)
+                point = better_amplitude(search, best, sample.clips)
+        curve, loose = np.concatenate(curves), set(undetermined(search, best, sample.clips))
+        if trouble := _trouble(search, best, sample, loose, stuck=point is not None):
+            log.warning(
+                f"The fit did not converge: {trouble}. Fit again from the result, or start from "
+                "the model that `tiemb track` estimates."
+            )
         best, loss = _no_worse(own, best[: len(own.origin)], loose, start_loss, sample)
         values = _plain(parameters, best)
     unit, count = _unit(start, truth), scored_frames(sample.clips)
@@ -122,7 +127,7 @@ def fit(
         loss=unit * loss / count,
         start_loss=unit * start_loss / count,
         values=values,
-        converged=converged,
+        converged=not trouble,
         undetermined=tuple(name for name in values if name in loose),
         curve={"training": unit * curve[:, 0], "held_out": unit * curve[:, 1]},
     )
@@ -136,42 +141,18 @@ def _check_settings(steps: int, truncation: int | None, clip: float | None) -> N
         raise InputError(f"clip must be above 0, not {clip}.")
 
 
-def _first_point(losses: Losses, sample: Sample) -> np.ndarray:
-    """Where to descend from, with the sizes that suit it."""
-    point, clips = losses.origin, sample.clips
-    if (scaled := better_amplitude(losses, point, _OTHER_AMPLITUDES, clips)) is not None:
-        point = scaled
-    if clips[0].run.truth is not None:
-        point = _best(losses, [point, *regressed(losses, clips)], sample)
-    losses.resize(point, clips)
-    if losses.total(point, clips) == np.inf:
-        raise InputError(
-            "The loss of the starting model is not finite. Check that the frames are in the "
-            "model's units, and track them with it to see what fails."
-        )
-    losses.make_room(point, clips)
-    return point
-
-
-def _best(losses: Losses, points: list[np.ndarray], sample: Sample) -> np.ndarray:
-    return min(points, key=lambda point: losses.total(point, sample.clips))
-
-
-def _converged(losses: Losses, point: np.ndarray, sample: Sample) -> bool:
-    """Whether the fit can be trusted. If not, it says why."""
-    clips, trouble = sample.clips, None
-    if better_amplitude(losses, point, (1 / _NEAR, _NEAR), clips) is not None:
-        trouble = "another amplitude would still do clearly better"
-    elif clips[0].run.truth is not None:
-        states = sum(c.run.weights @ np.isfinite(c.run.truth[..., 0]).sum(axis=1) for c in clips)
-        if states and losses.total(point, clips) > _HARDLY_BETTER * states / 2:
-            trouble = "its tracks are hardly better than none"
-    if trouble:
-        log.warning(
-            f"The fit did not converge: {trouble}. Fit again from the result, or start from the "
-            "model that `tiemb track` estimates."
-        )
-    return trouble is None
+def _trouble(
+    losses: Losses, point: np.ndarray, sample: Sample, loose: set[str], *, stuck: bool
+) -> str | None:
+    """Why the fit cannot be trusted, if it cannot."""
+    if stuck:
+        return "another amplitude would still do clearly better"
+    runs = [clip.run for clip in sample.clips]
+    if runs[0].truth is None:
+        return "it found too few targets to measure" if "signal.amplitude" in loose else None
+    states = sum(run.weights @ np.isfinite(run.truth[..., 0]).sum(axis=1) for run in runs)
+    useless = states and losses.total(point, sample.clips) > _HARDLY_BETTER * states / 2
+    return "its tracks are hardly better than none" if useless else None
 
 
 def _sources(frames: Any) -> list[Any]:

@@ -1,7 +1,7 @@
 """A model's loss on clips, and its gradient with respect to the free parameters."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ def slopes_of(loss: Callable[[Model], Outcome], model: Model) -> tuple[dict[int,
     leaves, structure = jax.tree.flatten(model)
 
     def value(some: dict[int, Any]) -> tuple[Any, Outcome]:
-        outcome = loss(structure.unflatten(filled(leaves, some)))
+        outcome = loss(jax.tree.unflatten(structure, filled(leaves, some)))
         return outcome.value, outcome
 
     return jax.grad(value, has_aux=True)(_numbers(model))
@@ -61,7 +61,7 @@ def _value(model: Model, state: State, run: Run, truncation: Any) -> tuple[None,
     """The likelihood by the code that the public objective compiles, or else the true T-GOSPA."""
     if run.truth is not None:
         error, slots = tracking_error(jax.tree.map(np.asarray, model), state, run)
-        return None, Outcome(*map(np.array, (error, slots, 0)))
+        return None, Outcome._make(cast(Any, (error, slots, 0)))
     outcome = exact_likelihood(model, state, run, truncation)
     return None, outcome._replace(value=-outcome.value)
 

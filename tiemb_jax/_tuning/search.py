@@ -30,7 +30,7 @@ def searched(
 ) -> np.ndarray:
     """The mean of the cloud's middle over the later half of some rounds."""
     pace = np.concatenate([np.full(p.size, p.pace * (p.size <= _FEW)) for p in losses.parameters])
-    if not pace.any():
+    if not (rounds and pace.any()):
         return point
     pace = _deviations(losses, point, pace, clips)
     pairs = int(np.clip(np.count_nonzero(pace) + 1, _LEAST_PAIRS, _MOST_PAIRS))

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from scipy import optimize
 
+from tiemb_jax._errors import InputError
 from tiemb_jax._filter.plan import Plan
 from tiemb_jax._filter.state import State
 from tiemb_jax._filter.windows import render
@@ -28,22 +29,39 @@ from tiemb_jax._tuning.sweep import Outcome, Run
 
 # Another amplitude must raise the log likelihood by so much, or else lower the error by this share.
 _CLEAR_GAIN, _CLEAR_SHARE = 10.0, 0.1
+_FACTORS = (1 / 4, 1 / 2, 2 / 3, 3 / 2, 2, 4)
 _REGRESSION_STEPS = 40
 
 
-def better_amplitude(
-    losses: Losses, point: np.ndarray, factors: Sequence[float], clips: Sequence[Clip]
-) -> np.ndarray | None:
+def first_point(losses: Losses, clips: Sequence[Clip]) -> np.ndarray:
+    """Where to descend from. The losses are left with the sizes that suit it."""
+    point = losses.origin
+    losses.resize(point, clips)
+    if clips[0].run.truth is not None:
+        point = min([point, *_regressed(losses, clips)], key=lambda own: losses.total(own, clips))
+        losses.resize(point, clips)
+    if losses.total(point, clips) == np.inf:
+        if (scaled := better_amplitude(losses, point, clips)) is None:
+            raise InputError(
+                "The loss of the starting model is not finite. Check that the frames are in the "
+                "model's units, and track them with it to see what fails."
+            )
+        point = scaled
+    losses.make_room(point, clips)
+    return point
+
+
+def better_amplitude(losses: Losses, point: np.ndarray, clips: Sequence[Clip]) -> np.ndarray | None:
     """The best of the points with the amplitude times a factor, if it is clearly the better."""
     if not (mask := mask_of(losses.parameters, "signal.amplitude")).any():
         return None
-    points = [(point + np.log(factor) * mask).astype(point.dtype) for factor in factors]
+    points = [(point + np.log(factor) * mask).astype(point.dtype) for factor in _FACTORS]
     totals, own = [losses.total(other, clips) for other in points], losses.total(point, clips)
     needed = own - _CLEAR_GAIN if clips[0].run.truth is None else own * (1 - _CLEAR_SHARE)
     return points[int(np.argmin(totals))] if min(totals) < needed else None
 
 
-def regressed(losses: Losses, clips: Sequence[Clip]) -> Iterator[np.ndarray]:
+def _regressed(losses: Losses, clips: Sequence[Clip]) -> Iterator[np.ndarray]:
     """The signal and noise that best explain the frames, given where the targets truly are.
 
     There is none if neither is free, or if the signal reads more than the truth holds.
