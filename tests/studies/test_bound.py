@@ -39,6 +39,12 @@ def test_rice_noise_has_the_information_of_its_density_by_quadrature():
     assert bound["sigma_x"][0] == pytest.approx(expected, rel=0.02)
 
 
+def test_a_dark_frame_adds_only_the_motions_variance():
+    columns = {"track": [0, 0], "frame": [0, 1], "x": [12.0] * 2, "y": [12.0] * 2, "dark": [0, 1]}
+    bound = tj.cramer_rao_bound(spots(tj.GaussianNoise(sigma=2.0)), tj.Tracks(columns))
+    assert np.diff(bound["sigma_x"] ** 2) == pytest.approx(0.05, rel=1e-4)
+
+
 def test_targets_that_overlap_raise_each_others_bound():
     pair = joined([ONE, tj.Tracks(ONE.to_dict() | {"track": [1], "x": [13.3]})])
     alone, close = (tj.cramer_rao_bound(spots(tj.GaussianNoise(sigma=2.0)), t) for t in (ONE, pair))
@@ -100,10 +106,11 @@ def test_the_nees_of_errors_with_a_known_covariance_is_1_and_of_halved_sigmas_4(
     ).sum() > 7
 
 
-def test_pairs_are_the_best_assignment_and_no_tracks_match_nothing():
+def test_pairs_are_the_best_assignment_and_no_tracks_match_nothing(caplog):
     truth = tj.Tracks({"track": [0, 1], "frame": [0, 0], "x": [0.0, 1.0]})
     tracks = tj.Tracks(truth.to_dict() | {"x": [1.8, 0.8], "sigma_x": [1, 1]})
     assert tj.consistency(truth, tracks, cutoff=3)["rmse"] == pytest.approx(0.8)
+    assert "comes out too low" in caplog.text
     empty = tj.consistency(truth, tracks[:0], cutoff=3)
     assert empty["matched"] == 0 and np.isnan(empty["nees"])
 
@@ -113,6 +120,7 @@ def test_pairs_are_the_best_assignment_and_no_tracks_match_nothing():
     [
         ({"signal.blinking": [0.1, 0.5]}, line_truth(), "blink"),
         ({}, line_truth()[:0], "some rows"),
+        ({}, tj.Tracks(ONE.to_dict() | {"amplitude": [3.0]}), "amplitude_spread"),
         ({}, tj.Tracks({"track": [0], "frame": [0], "y": [1.0]}), "column 'x'"),
         ({}, joined([of_run(0, line_truth()), of_run(1, line_truth()[:3])]), "same tracks"),
     ],

@@ -62,6 +62,11 @@ def test_a_checkpoint_tells_functions_apart_and_is_used(tmp_path):
     assert len(np.unique(first.by_run()["total"])) == 3
 
 
+def test_a_scenario_that_ignores_its_seed_is_warned_of():
+    with pytest.warns(tj.TrackingWarning, match="same frames"):
+        tj.compare({"f": brightest}, lambda _: scenario(0), runs=2, metric=tj.Metric(cutoff=2))
+
+
 def scores_of(costs, order):
     return {n: tj.Score(np.tile(own[:, None, None] / 4, 4), order) for n, own in costs.items()}
 
@@ -103,6 +108,8 @@ def test_names_stay_text_in_latex():
             "same noise",
         ),
         ({"scenario": lambda seed: line_frames()}, "two things"),
+        ({"filters": {"a": lambda z: np.zeros((1, STEPS, 1))}}, r"shape \(1, 24, 1\)"),
+        ({"filters": {"a": lambda z: {"track": [0], "frame": [STEPS], "x": [1]}}}, "from 0 to 23"),
         ({"scenario": "model.toml"}, "Model or a function"),
         ({"truth": line_truth()}, "its own truth"),
         ({"steps": 5}, "24 frames"),

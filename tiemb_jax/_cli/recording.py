@@ -130,5 +130,5 @@ def _estimated(
         path = paths["tracks"].with_suffix(".model.toml")
         if (kept := save_beside(model, path)) is not None:
             log.info(f"The earlier {path} is now {kept}.")
-        log.info(f"Saved the model as {path}. Edit it, and give it with -c.")
+        log.info(f"Saved the model as {path}. To reuse or change it, give it with -c.")
     return model

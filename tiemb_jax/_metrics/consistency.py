@@ -6,11 +6,13 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import chdtri
 
-from tiemb_jax._errors import InputError
+from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._metrics.checks import check_settings
 from tiemb_jax._metrics.pairs import near_pairs
 from tiemb_jax._metrics.score import lit_rows, rows_of, shared_axes, split_runs
+
+_LEAST_CUTOFF = 4
 
 
 def consistency(
@@ -40,6 +42,12 @@ def consistency(
     axes = shared_axes(truth, tracks)
     if bound is not None:
         truth = Tracks(truth.to_dict() | {"least": _least_errors(truth, bound, axes)})
+    sigmas = rows_of(tracks, tuple(f"sigma_{axis}" for axis in axes)).position
+    if len(sigmas) and np.median(sigmas.max(axis=1)) * _LEAST_CUTOFF > cutoff:
+        log.warning(
+            f"The cutoff is under {_LEAST_CUTOFF} times the usual sigma, so it hides the larger "
+            "errors, and the NEES comes out too low. Raise it."
+        )
     runs = split_runs(lit_rows(truth, False), lit_rows(tracks, False), None)
     frame, squares, nees, least = np.concatenate([_errors(*run, axes, cutoff) for run in runs], 1)
     true_frames = np.concatenate([own["frame"] for own, _ in runs]) * by_frame

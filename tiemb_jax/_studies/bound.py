@@ -1,4 +1,4 @@
-"""The posterior Cramér-Rao bound: the least error that any filter can have in a scenario.
+"""The posterior Cramér-Rao bound: the least mean error that any filter can have.
 
 With linear motion its recursion is a Kalman filter's for the covariance of all targets together,
 in which each frame adds its Fisher information at the true states.
@@ -45,6 +45,11 @@ def cramer_rao_bound(
         raise InputError("The bound needs one mode of motion, and targets that do not blink.")
     if not isinstance(truth, Tracks) or not len(truth):
         raise InputError("The bound needs a truth with some rows. See `load_tracks`.")
+    if "amplitude" in set(truth.columns) - set(model.state_names):
+        raise InputError(
+            "The truth gives each state an amplitude, but the model has one for all. Set "
+            "signal.amplitude_spread, or leave that column out."
+        )
     check_frame_count(model, int(truth["frame"].max()) + 1, "the truth")
     truth = in_order(truth)
     if "run" not in truth.columns:
@@ -107,6 +112,7 @@ def _filtered(model: Model, truth: Tracks, states: np.ndarray) -> list[_Frame]:
     slots, entries = round_capacity(most), np.array(footprint.entries)
     if slots * len(entries) * math.prod(footprint.shape) > _MOST_SLOPES:
         raise InputError(f"The bound cannot hold {most} targets in frames this large. Crop them.")
+    lit = ~(truth.to_dict().get("dark", np.zeros(len(truth))) >= 0.5)
     before, covariance = np.zeros(0, int), np.zeros((0, 0))
     for number in np.unique(truth["frame"]):
         rows, own = np.flatnonzero(truth["frame"] == number), at_frame(model, number)
@@ -124,7 +130,7 @@ def _filtered(model: Model, truth: Tracks, states: np.ndarray) -> list[_Frame]:
         predicted = transition @ covariance @ transition.T + block_diag(*added)
         seen, gained = (n * np.arange(len(rows))[:, None] + entries).ravel(), 0 * predicted
         for run in states[:, rows][..., entries].astype(model.filter.precision):
-            padded, present = padded_to(slots, run, run[0, 0]), np.arange(slots) < len(rows)
+            padded, present = padded_to(slots, run, run[0, 0]), padded_to(slots, lit[rows])
             matrix = np.asarray(information(own, padded, present, np.int32(number), footprint))
             gained[np.ix_(seen, seen)] += matrix[: len(seen), : len(seen)] / len(states)
         covariance = np.linalg.solve(np.eye(len(predicted)) + predicted @ gained, predicted)

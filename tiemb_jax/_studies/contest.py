@@ -3,12 +3,13 @@
 import dataclasses
 import inspect
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from tiemb_jax._errors import InputError
+from tiemb_jax._errors import InputError, TrackingWarning
 from tiemb_jax._files.tracks import Tracks, from_positions
 from tiemb_jax._metrics.score import score
 from tiemb_jax._models.model import Model
@@ -47,7 +48,7 @@ class Scenario:
                 f"Run {run} of the scenario has {len(drawn[0])} frames, but the study has "
                 f"{self.steps}. Give all runs as many."
             )
-        return drawn[0], as_tracks(drawn[1], "The scenario's truth")
+        return drawn[0], as_tracks(drawn[1], "The scenario's truth", len(drawn[0]))
 
 
 def scenario_of(source: Any, truth: Tracks | None, steps: int | None, seed: int) -> Scenario:
@@ -60,26 +61,31 @@ def scenario_of(source: Any, truth: Tracks | None, steps: int | None, seed: int)
     if truth is not None:
         raise InputError("A scenario that is a function returns its own truth. Give no other.")
     scenario = Scenario(source, None, steps or 0, seed)
-    first, again = (np.array(scenario.draw(0)[0]) for _ in range(2))
+    first, again, second = (np.array(scenario.draw(run)[0]) for run in (0, 0, 1))
     if not np.array_equal(first, again, equal_nan=first.dtype.kind in "fc"):
         raise InputError(
             "The scenario gave other frames for the same seed, so the filters would not see the "
             "same noise. Draw all its random numbers from the seed that it is given."
         )
+    if np.array_equal(first, second):
+        message = "The scenario gave the same frames for two seeds, so its runs are no sample."
+        warnings.warn(message, TrackingWarning, stacklevel=3)
     return dataclasses.replace(scenario, steps=len(first))
 
 
-def as_tracks(result: Any, name: str) -> Tracks:
+def as_tracks(result: Any, name: str, steps: int) -> Tracks:
     """A table, from columns or from positions [frames, targets, axes] with NaN where absent."""
     if isinstance(result, Tracks):
         return result
     if isinstance(result, Mapping) or hasattr(result, "columns"):
         return Tracks({"track" if key == "particle" else key: result[key] for key in result})
-    if len(getattr(result, "shape", ())) == 3 and result.shape[2] <= len(AXES):
+    shape = getattr(result, "shape", None)
+    if shape is not None and len(shape) == 3 and shape[0] == steps and shape[2] <= len(AXES):
         return from_positions(np.asarray(result))
+    found = f"is a {type(result).__name__}" if shape is None else f"has shape {shape}"
     raise InputError(
-        f"{name} is a {type(result).__name__}. It must be Tracks, a table with the columns track, "
-        "frame, x and y, or an array [frames, targets, axes] with NaN where a target is absent."
+        f"{name} {found}. It must be Tracks, a table with the columns track, frame, x and y, or an "
+        f"array [{steps} frames, targets, axes] with NaN where a target is absent."
     )
 
 
@@ -127,7 +133,12 @@ class Contest:
     def _tracks(self, frames: Any) -> Tracks:
         if isinstance(self.filter, Model):
             return track(np.asarray(frames), self.filter, table=self.table)
-        tracks = as_tracks(self.filter(frames), f"The result of {self.name!r}")
+        tracks = as_tracks(self.filter(frames), f"The result of {self.name!r}", self.steps)
+        if tracks["frame"].max(initial=0) >= self.steps:
+            raise InputError(
+                f"The result of {self.name!r} has a frame {tracks['frame'].max()}, but the frames "
+                f"count from 0 to {self.steps - 1}."
+            )
         if ("at" in tracks.columns) != (self.table == "online"):
             raise InputError(
                 f"The study scores the {self.table!r} table, and only an online one has a column "

@@ -31,7 +31,7 @@ from tiemb_jax._tuning.sample import Sample, draw_sample
 from tiemb_jax._tuning.search import searched
 from tiemb_jax._tuning.starts import better_amplitude, first_point
 
-_MOST_DESCENTS = 3
+_MOST_DESCENTS = 4
 _HARDLY_BETTER = 0.9
 _STEPS_PER_ROUND = 4
 
@@ -56,7 +56,7 @@ class Fit:
     curve: dict[str, np.ndarray]
     """After 0, 1, ... steps: the `training` loss of a batch, and the `held_out` loss or NaN."""
     converged: bool = True
-    """False if another amplitude would do clearly better, or if it finds next to no targets."""
+    """False if other amplitudes kept doing clearly better, or if it finds next to no targets."""
 
 
 def fit(
@@ -79,7 +79,7 @@ def fit(
     `steps` steps, and stops once held-out frames no longer improve. Gradients look back at most
     `truncation` frames, and each is cut to `clip` times their usual size. With truth, a
     search without gradients follows, of one round for every four `steps`. If a very different
-    amplitude then does better, all that is repeated from there, up to twice.
+    amplitude then does better, all that is repeated from there, up to three times.
     """
     if model.background.carried:
         log.info("Motion is fitted in the frames' own cells, so background.carried becomes false.")
@@ -113,6 +113,7 @@ def fit(
                 best = searched(search, best, sample.clips, rounds, bar.update)
                 curves.append(curve)
                 point = better_amplitude(search, best, sample.clips)
+        best = best if point is None else point
         curve, loose = np.concatenate(curves), set(undetermined(search, best, sample.clips))
         if trouble := _trouble(search, best, sample, loose, stuck=point is not None):
             log.warning(
@@ -146,7 +147,7 @@ def _trouble(
 ) -> str | None:
     """Why the fit cannot be trusted, if it cannot."""
     if stuck:
-        return "another amplitude would still do clearly better"
+        return "other amplitudes kept doing clearly better"
     runs = [clip.run for clip in sample.clips]
     if runs[0].truth is None:
         return "it found too few targets to measure" if "signal.amplitude" in loose else None

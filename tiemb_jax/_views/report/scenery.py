@@ -129,6 +129,7 @@ def _diffusion(constants: np.ndarray, ax: Axes) -> None:
     ax.hist(shown, np.geomspace(min(shown.min(), top / 10) / 1.2, 1.2 * top, 25).tolist())
     ax.axvline(constants.mean(), color="black", label=f"mean {constants.mean():.3g}")
     ax.set(xscale="log", xlabel="D", ylabel="tracks")
+    ax.tick_params(which="minor", labelbottom=False)
     ax.legend()
 
 
