@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 
 NOTEBOOKS = [
     pytest.param(
-        path, id=path.stem, marks=pytest.mark.long if path.stem[0] in "12" else pytest.mark.slow
+        path, id=path.stem, marks=pytest.mark.long if path.stem[0] == "1" else pytest.mark.slow
     )
     for path in sorted(ROOT.glob("notebooks/*.ipynb"))
 ]

@@ -37,7 +37,7 @@ def assert_spots(model, peak=4, width=1.5, tolerance=0.1):
     assert model.signal.width == pytest.approx(width, rel=tolerance)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("width", "peak", "step"), [(1, 1.5, 0.2), (1.5, -1.5, 0.7), (1, 20, 2), (3, 1, 1.5)]
 )
@@ -143,6 +143,7 @@ NOISES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", NOISES)
 def test_nothing_is_found_in_noise(kind):
     with pytest.raises(NothingFound, match="Found no targets"):

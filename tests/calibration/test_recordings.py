@@ -34,6 +34,7 @@ def test_the_colloid_gives_trackpys_bright_particles_and_the_published_slope(rec
     assert figures["slope"] == pytest.approx(PUBLISHED_SLOPE, rel=0.2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "case", ["given", "estimated", pytest.param("noisy", marks=pytest.mark.slow)]
 )

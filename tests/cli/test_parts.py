@@ -120,6 +120,7 @@ def test_a_report_warns_of_tracks_from_another_recording_even_when_quiet(capsys)
     assert "0.2 \\u00d7 0.2 \\u00b5m" in Path("False.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_terminated_job_leaves_nothing_hidden():
     words = [sys.executable, "-m", "tiemb_jax", "track", "a.tif", "-c", "model.toml", "-o", "t.csv"]
     with subprocess.Popen(words, stderr=subprocess.DEVNULL) as job:

@@ -38,6 +38,7 @@ def test_a_crowd_gets_the_same_tracks_in_the_corner_of_a_wide_frame():
     assert np.quantile(KDTree(places[0]).query(places[1])[0], 0.9) < 0.05  # σ is 0.16.
 
 
+@pytest.mark.slow
 def test_bright_spots_that_jump_past_each_other_keep_their_tracks():
     """Both of a pair often find the same spot first."""
     random, (y, x) = np.random.default_rng(0), np.mgrid[:32, :32]

@@ -38,6 +38,7 @@ def test_the_moments_of_rice_are_right_within_monte_carlo_error_in_any_units(sig
     assert noise.mean_of(jnp.float32(1e5 * sigma)) == pytest.approx(1e5 * sigma, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_sampler_of_counts_gives_a_slope_and_a_variance_above_zero():
     noise, rates = with_noise(counts).noise, np.array([0.0, 0.5, 3, 40], "f4")
     np.testing.assert_allclose(jax.vmap(jax.grad(noise.mean_of))(rates[1:]), 1, atol=0.1)

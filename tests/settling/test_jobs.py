@@ -35,7 +35,7 @@ def mixed(frames=40):
     return film(places, peaks, side=64)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("settle", [False, True])
 def test_dark_frames_are_marked_and_each_state_has_its_mode(settle):
     frames, truth = mixed()
@@ -49,6 +49,7 @@ def test_dark_frames_are_marked_and_each_state_has_its_mode(settle):
         assert tracks[f"p_{mode}"][tracks["track"] == tracks["track"][row]].mean() > 0.7
 
 
+@pytest.mark.slow
 def test_identities_pass_between_the_spans_of_an_iterator(monkeypatch):
     frames, truth = mixed()
     monkeypatch.setattr(settling, "_SPAN_FRAMES", (13, 13))
@@ -85,6 +86,7 @@ def test_drawn_targets_blink_and_switch_as_the_model_says():
     assert tj.simulate(small, target)[:, 4, 4] == pytest.approx([370, 250], abs=60)
 
 
+@pytest.mark.slow
 def test_coordinated_turn_finds_the_rates_of_circling_targets():
     frames, truth = circling(0, 2.5)
     model = tj.Model(

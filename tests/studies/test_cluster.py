@@ -44,14 +44,14 @@ def wait_until(condition):
     return result
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_failure_on_a_worker_reaches_the_user(cluster):
     blinding = tj.changed(line_model(), {"signal.amplitude": 1e30})
     with pytest.warns(tj.TrackingWarning, match=r"At frame \d+.* of run 0, a component was ended"):
         study(runs=1, world=blinding, cluster=cluster.scheduler_address)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_runs_equal_the_local_ones_when_a_worker_is_killed_part_way(cluster, tmp_path):
     processes = {nanny.worker_address: nanny.pid for nanny in cluster.workers.values()}
     assert len({*processes.values(), os.getpid()}) == 3

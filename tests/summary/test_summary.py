@@ -75,7 +75,7 @@ def test_the_smallest_tables_are_served(rows):
     assert len(tj.mean_squared_displacement(tracks)["msd"]) == (rows == 2)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_dim_targets_get_their_diffusion_although_their_smoothed_steps_halve_it():
     spots, truth = spot_movie(1, shape=(48, 96, 96), count=24, width=1.2, peak=2, step=0.5)
     model = tj.Model(

@@ -50,7 +50,7 @@ def test_track_and_step_agree_on_a_model_that_changes():
         tj.step(model, whole, frames[0])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_moving_sensor_with_changing_width_and_noise_planes_runs_from_its_file(tmp_path):
     random, steps = np.random.default_rng(0), 140
     planes = np.where(random.random((steps, 40, 48)) < 0.2, 30.0, 1.0)
@@ -161,7 +161,7 @@ def test_two_simultaneous_sensors_are_as_good_as_one_with_half_the_variance():
     assert both["sigma_x"].mean() == pytest.approx(mean["sigma_x"].mean(), rel=0.03)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_target_is_handed_from_one_sensor_to_another_that_looks_at_other_times(
     tmp_path, monkeypatch
 ):

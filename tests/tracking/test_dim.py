@@ -24,7 +24,7 @@ def movers(peak, times, velocities, side=64):
     return frames + np.random.default_rng(0).normal(size=frames.shape), truth
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_random_walk_is_followed_about_as_well_as_by_the_exact_smoother():
     errors = []
     for frames, truth in (brownian.movie(seed, 0.6) for seed in range(4)):
@@ -35,6 +35,7 @@ def test_a_random_walk_is_followed_about_as_well_as_by_the_exact_smoother():
     assert ours < 1.1 * exact
 
 
+@pytest.mark.slow
 def test_a_dim_job_resumes_to_the_same_tracks(tmp_path, monkeypatch):
     from tiemb_jax._tracking.checkpoint import Checkpoint
 

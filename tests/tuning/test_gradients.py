@@ -129,13 +129,13 @@ def check_own_loss(model):
 @pytest.mark.parametrize(
     ("noise", "motion"),
     [
-        ("k", "brownian"),
-        pytest.param("rice", "constant velocity", marks=pytest.mark.long),
-        pytest.param("gaussian", "turn", marks=pytest.mark.long),
+        pytest.param("k", "brownian", marks=pytest.mark.long),
+        pytest.param("rice", "constant velocity", marks=pytest.mark.slow),
+        pytest.param("gaussian", "turn", marks=pytest.mark.slow),
         pytest.param("poisson", "switching", marks=pytest.mark.long),
-        pytest.param("rayleigh", "linear", marks=pytest.mark.long),
-        pytest.param("own", "own", marks=pytest.mark.long),
-        pytest.param("sampled", "brownian", marks=pytest.mark.long),
+        pytest.param("rayleigh", "linear", marks=pytest.mark.slow),
+        pytest.param("own", "own", marks=pytest.mark.slow),
+        pytest.param("sampled", "brownian", marks=pytest.mark.slow),
     ],
 )
 def test_every_noise_and_motion_has_the_gradient_of_its_differences(noise, motion):

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import tiemb_jax as tj
-from tiemb_jax._views.demo import demo_figure
+from tiemb_jax._views.demo import crossing_figure
 
 
 @pytest.fixture
@@ -98,7 +98,7 @@ def test_an_animation_saves_each_frame_with_its_trail(crossing, ax, tmp_path, so
 
 def test_the_demos_picture_is_drawn_even_if_nothing_is_found(crossing, no_tracks):
     model, truth, frames = crossing
-    figure = demo_figure(model, frames, truth, no_tracks)
+    figure = crossing_figure(model, frames, truth, no_tracks)
     figure.draw_without_rendering()
     assert sum(len(ax.images) for ax in figure.axes) == 6
     assert len(paths(figure.axes[-1], "truth")) == 4
