@@ -11,7 +11,7 @@ from benchmarks.pictures import WALKTHROUGHS, blocks, follow
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-SLOW = (*WALKTHROUGHS, "tuning.md")
+SLOW = (*WALKTHROUGHS, "tuning.md", "noise.md")
 
 
 @pytest.mark.parametrize(

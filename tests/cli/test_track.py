@@ -247,7 +247,7 @@ def test_a_folder_takes_a_table_beside_its_frames_but_not_in_place_of_one(tiemb)
         assert tiemb("track movie -q -c model.toml -o movie/tracks.csv") == (0, "")
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_with_no_model_file_one_is_estimated_saved_and_repeatable(tiemb):
     Path("tracks.model.toml").write_text("edited")
     np.save("frames.npy", np.load("frames.npy")[:120])

@@ -161,13 +161,13 @@ RADAR = tj.changed(
 )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("amplitude", "ratio"),
     [
         (10, 0.77),
-        pytest.param(6, 0.77, marks=pytest.mark.slow),
-        pytest.param(4, 0.9, marks=pytest.mark.slow),
+        (6, 0.77),
+        (4, 0.9),
     ],
 )
 def test_crossings_are_tracked_better_than_with_the_papers_birth(amplitude, ratio):

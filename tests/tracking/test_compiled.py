@@ -127,7 +127,7 @@ def test_the_traced_step_stays_within_its_budget(model, shape, budget):
     assert budget / 2 < operations(traced.jaxpr) < budget
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_kept_program_is_not_traced_again(tmp_path):
     script = (
         "import pathlib, sys, jax, numpy; from tiemb_jax._maths import programs\n"

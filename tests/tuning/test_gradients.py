@@ -132,7 +132,7 @@ def check_own_loss(model):
         pytest.param("k", "brownian", marks=pytest.mark.long),
         pytest.param("rice", "constant velocity", marks=pytest.mark.slow),
         pytest.param("gaussian", "turn", marks=pytest.mark.slow),
-        pytest.param("poisson", "switching", marks=pytest.mark.long),
+        pytest.param("poisson", "switching", marks=pytest.mark.slow),
         pytest.param("rayleigh", "linear", marks=pytest.mark.slow),
         pytest.param("own", "own", marks=pytest.mark.slow),
         pytest.param("sampled", "brownian", marks=pytest.mark.slow),

@@ -183,7 +183,7 @@ def test_the_scene_is_removed_as_in_track_also_inside_jit():
     scene = {"method": "auto", "follow": True, "measure_noise": True, "usual_sigma": 1.0}
     model = tj.changed(SPOTS, {f"background.{key}": value for key, value in scene.items()})
     real = tj.score(truth, tj.track(frames, model, table="filtered"), cutoff=10).total
-    smooth = tj.smooth_tgospa(model, frames, truth)
+    smooth = float(tj.smooth_tgospa(model, frames, truth))
     assert real < 3 and smooth == pytest.approx(real, rel=0.25)
     inside = jax.jit(lambda m, z: tj.smooth_tgospa(m, z, truth, state=tj.init(SPOTS)))
     assert inside(model, frames) == pytest.approx(smooth, rel=1e-3)
