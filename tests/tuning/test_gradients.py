@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 
 import tiemb_jax as tj
 from tiemb_jax._maths.differentiation import in_both_modes
+from tiemb_jax._maths.gram import gram_of, last_of_factor
 from tiemb_jax._maths.loops import repeat
 from tiemb_jax._maths.pytrees import dotted
 from tiemb_jax._models.validate import checked
@@ -94,7 +96,7 @@ def loss_of(state, names):
     return loss
 
 
-def assert_matches_differences(function, model, frames):
+def assert_matches_differences(function, model, frames, jumps=()):
     value, gradient = (both := jax.jit(jax.value_and_grad(function, (0, 1))))(model, frames)
     leaves, structure = jax.tree.flatten_with_path((model, frames))
     random, felt = np.random.default_rng(0), set()
@@ -103,9 +105,12 @@ def assert_matches_differences(function, model, frames):
     ):
         name = dotted(path[1:]) or "frames"
         assert np.isfinite(slope).all(), name
-        if name.startswith(("filter.", "score.", "noise.moments", "motion.noise.")):
+        if name.startswith(("filter.", "score.", "noise.moments", *jumps)):
             continue
-        direction = np.nan_to_num(leaf) * random.uniform(0.5, 1, leaf.shape)
+        # A probability near 1 has little room to move.
+        direction = (
+            1 - leaf if name == "motion.survival" else np.nan_to_num(leaf)
+        ) * random.uniform(0.5, 1, leaf.shape)
 
         def moved(size, place=place, direction=direction):
             own = [a + size * direction if i == place else a for i, (_, a) in enumerate(leaves)]
@@ -118,11 +123,11 @@ def assert_matches_differences(function, model, frames):
     assert felt >= {"signal", "noise", "motion", "birth", "frames"}
 
 
-def check_own_loss(model):
+def check_own_loss(model, jumps=()):
     frames, state = tj.simulate(model, TRUTH, seed=1), tj.init(model)
     frames[3, 4, 3] = np.nan
     with jax.enable_x64(True):
-        assert_matches_differences(loss_of(state, model.state_names), model, frames)
+        assert_matches_differences(loss_of(state, model.state_names), model, frames, jumps)
     return state
 
 
@@ -153,7 +158,8 @@ def test_so_do_births_from_the_data_of_unequal_targets():
 @pytest.mark.slow
 def test_so_does_the_search_over_many_frames():
     model = model_of("gaussian", "brownian", tj.DataBirth(rate=0.1, depth=4), amplitude=2.5)
-    assert check_own_loss(model).plan.bank is not None
+    # The lattice lies exactly half way between cells, so any change of their spacing is a jump.
+    assert check_own_loss(model, ["geometry.spacing"]).plan.bank is not None
 
 
 @pytest.mark.slow
@@ -175,8 +181,15 @@ def test_forward_mode_and_batches_agree_with_the_gradient_in_float32():
         own = dataclasses.replace(model, signal=dataclasses.replace(model.signal, width=width))
         return jax.vmap(loss, (None, 0))(own, runs).sum()
 
-    slope = jax.grad(total)(1.2)
-    assert abs(slope) > 0.1 and slope == pytest.approx(jax.jacfwd(total)(1.2), rel=1e-3)
+    slope = float(jax.grad(total)(1.2))
+    assert abs(slope) > 0.1 and slope == pytest.approx(float(jax.jacfwd(total)(1.2)), rel=1e-3)
+
+
+@pytest.mark.parametrize("size", [7, 8, 9, 10, 17])
+def test_the_factor_of_a_gram_matrix_of_any_size_has_the_right_derivative(size):
+    with jax.enable_x64(True):
+        rows = np.random.default_rng(size).normal(size=(size, 30))
+        check_grads(lambda rows: last_of_factor(gram_of(jnp.asarray(rows)), 3), (rows,), 1)
 
 
 def test_a_loop_in_both_modes_has_second_derivatives_under_vmap():

@@ -11,6 +11,7 @@ from tiemb_jax._maths.small import precise_matmul
 _COLUMNS = 8
 
 
+@jax.custom_jvp
 def gram_of(rows: Array) -> Array:
     """rows rowsᵀ. The upper triangle may be left as zeros."""
     size, spare = len(rows), len(rows) % _COLUMNS
@@ -19,6 +20,13 @@ def gram_of(rows: Array) -> Array:
     corner = (rows[-spare:, None] * rows[None, -spare:]).sum(axis=2)
     main = precise_matmul(rows, rows[:-spare].T)
     return jnp.pad(main, ((0, 0), (0, spare))) + jnp.pad(corner, (size - spare, 0))
+
+
+@gram_of.defjvp
+def _gram_change(primals: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    """Both triangles, since the derivative of a Cholesky factor reads the upper one too."""
+    half = precise_matmul(changes[0], primals[0].T)
+    return gram_of(*primals), half + half.T
 
 
 def last_of_factor(gram: Array, count: int) -> tuple[Array, Array]:

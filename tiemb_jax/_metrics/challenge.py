@@ -80,6 +80,7 @@ def _best(
     if not useful.any():
         return useful
     index = np.r_[rows[useful], dummies], np.r_[columns[useful], shape[1] + dummies]
-    graph = sparse.csr_array((np.r_[1 + gains[useful], np.ones(shape[0])], index))
+    # SciPy 1.14 matches only graphs with 32-bit indices.
+    graph = sparse.csr_array((np.r_[1 + gains[useful], np.ones(shape[0])], np.array(index, "i4")))
     partner = sparse.csgraph.min_weight_full_bipartite_matching(graph, maximize=True)[1]
     return useful & (partner[rows] == columns)
