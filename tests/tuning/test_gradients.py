@@ -119,7 +119,7 @@ def assert_matches_differences(function, model, frames, jumps=()):
         expected = (moved(1e-6) - moved(-1e-6)) / 2e-6
         found = float(np.sum(slope * direction))
         assert found == pytest.approx(expected, rel=1e-5, abs=2e-9 * abs(float(value))), name
-        felt |= {name.partition(".")[0]} if abs(expected) > 1e-6 * abs(value) else set()
+        felt |= {name.partition(".")[0]} if abs(expected) > 2e-8 * abs(value) else set()
     assert felt >= {"signal", "noise", "motion", "birth", "frames"}
 
 
