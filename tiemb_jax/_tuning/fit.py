@@ -106,7 +106,8 @@ def fit(
                 bar.set_postfix_str(f"held out {held_out * _unit(start, truth):.5g}", False)
                 bar.update()
 
-            curves, point = [], first_point(search, sample.clips)
+            curves: list[np.ndarray] = []
+            point: np.ndarray | None = first_point(search, sample.clips)
             while point is not None and len(curves) < _MOST_DESCENTS:
                 bar.total = bar.n + steps + rounds
                 best, curve = descend(search, point, sample, optimiser, steps, clip, advance)
