@@ -20,7 +20,7 @@ import tiemb_jax as tj
 from benchmarks.speed import MODEL, STEPS, frames_of
 from tiemb_jax._filter.batching import block_size
 from tiemb_jax._models.validate import checked
-from tiemb_jax._tracking.drivers import scan_runs
+from tiemb_jax._pipeline.drivers import scan_runs
 
 
 def arguments(runs: int) -> tuple[Any, ...]:

@@ -1,5 +1,3 @@
-from ._calibration.estimate import NothingFound as NothingFound
-from ._calibration.estimate import estimate_model as estimate_model
 from ._errors import InputError as InputError
 from ._errors import TrackingWarning as TrackingWarning
 from ._files.ades import save_ades as save_ades
@@ -19,6 +17,8 @@ from ._files.tables import load_tracks as load_tracks
 from ._files.tracks import Tracks as Tracks
 from ._filter.state import Info as Info
 from ._filter.state import State as State
+from ._learning.estimate import NothingFound as NothingFound
+from ._learning.estimate import estimate_model as estimate_model
 from ._maths.pytrees import part as part
 from ._metrics.comparison import Comparison as Comparison
 from ._metrics.consistency import consistency as consistency
@@ -59,6 +59,8 @@ from ._models.signal import GaussianSpot as GaussianSpot
 from ._models.signal import LinkShadow as LinkShadow
 from ._models.signal import SignalStrength as SignalStrength
 from ._models.table import TabulatedSpot as TabulatedSpot
+from ._pipeline.stepping import init as init
+from ._pipeline.stepping import step as step
 from ._studies.bound import cramer_rao_bound as cramer_rao_bound
 from ._studies.compare import compare as compare
 from ._studies.crossing import crossing_model as crossing_model
@@ -69,8 +71,6 @@ from ._studies.truth import draw_truth as draw_truth
 from ._summary.tables import mean_squared_displacement as mean_squared_displacement
 from ._summary.tables import summarise as summarise
 from ._track import track as track
-from ._tracking.stepping import init as init
-from ._tracking.stepping import step as step
 from ._tuning.fit import Fit as Fit
 from ._tuning.fit import fit as fit
 from ._tuning.objectives import log_likelihood as log_likelihood

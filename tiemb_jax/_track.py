@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from tiemb_jax._calibration.estimate import NothingFound, estimate_model
 from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.recording import Recording, regrouped
 from tiemb_jax._files.text import PathLike
 from tiemb_jax._files.tracks import Tracks
+from tiemb_jax._learning.estimate import NothingFound, estimate_model
 from tiemb_jax._models.fields import check_choice
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.protocols import AXES
 from tiemb_jax._models.validate import checked
-from tiemb_jax._tracking.closing import filter_tables, whole_table
-from tiemb_jax._tracking.frames import recording_for
-from tiemb_jax._tracking.job import Tracking
-from tiemb_jax._tracking.tables import TABLES
-from tiemb_jax._tracking.timeline import SharedTimeline, Timeline
-from tiemb_jax._tracking.to_files import resumable
+from tiemb_jax._pipeline.closing import filter_tables, whole_table
+from tiemb_jax._pipeline.frames import recording_for
+from tiemb_jax._pipeline.job import Tracking
+from tiemb_jax._pipeline.tables import TABLES
+from tiemb_jax._pipeline.timeline import SharedTimeline, Timeline
+from tiemb_jax._pipeline.to_files import resumable
 
 # How many frames, or else values, of an iterator are held back to estimate a model from.
 _HELD_FRAMES, _HELD_VALUES = 256, 1 << 26

@@ -17,8 +17,8 @@ import tiemb_jax as tj
 from tests.files.forms import forms_of
 from tiemb_jax._cli.main import main
 from tiemb_jax._files.tracks import TableWriter
-from tiemb_jax._tracking import to_files
-from tiemb_jax._tracking.tables import Tables
+from tiemb_jax._pipeline import to_files
+from tiemb_jax._pipeline.tables import Tables
 
 MODEL = tj.Model(
     geometry=tj.Grid(cells=(24, 16)),
@@ -31,7 +31,7 @@ MODEL = tj.Model(
 )
 TRACK = "track frames.npy -q -c model.toml -o tracks.csv"
 SAVED = f"{TRACK} --checkpoint saved"
-OFTEN = """from tiemb_jax._tracking import to_files
+OFTEN = """from tiemb_jax._pipeline import to_files
 from tiemb_jax._cli.main import main
 to_files._INTERVAL, to_files._SHARE = 0, float("inf")
 main()"""

@@ -6,9 +6,9 @@ from astropy.io import fits
 
 import tiemb_jax as tj
 from benchmarks.deep.sky import START, write_night
+from tiemb_jax._background.registration import poses_on_sky, turn_of
 from tiemb_jax._cli.main import main
 from tiemb_jax._files.sky import middle_of
-from tiemb_jax._scene.registration import poses_on_sky, turn_of
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 import tiemb_jax as tj
 from benchmarks.movies import noisy, spot_movie
 from tiemb_jax._models.validate import checked
-from tiemb_jax._tracking.planning import make_plan
+from tiemb_jax._pipeline.planning import make_plan
 
 
 def spot_model(peak, width, step, rate):

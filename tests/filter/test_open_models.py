@@ -12,8 +12,8 @@ import pytest
 import tiemb_jax as tj
 from tests.scenes import assert_same_table, error_share, walkers
 from tiemb_jax._models.validate import checked
-from tiemb_jax._tracking.planning import make_plan
-from tiemb_jax._tracking.tables import Tables
+from tiemb_jax._pipeline.planning import make_plan
+from tiemb_jax._pipeline.tables import Tables
 
 SPOTS = tj.Model(
     geometry=tj.Grid(cells=(48, 40)),

@@ -14,7 +14,7 @@ from tiemb_jax._filter.births.ratios import likelihood_ratios
 from tiemb_jax._filter.births.undetected import Lattice, predicted, returned
 from tiemb_jax._models.footprint import nothing
 from tiemb_jax._models.validate import checked
-from tiemb_jax._tracking.planning import make_plan, with_bank
+from tiemb_jax._pipeline.planning import make_plan, with_bank
 
 DIM = tj.Model(
     signal=tj.GaussianSpot(amplitude=0.8, width=1.5),

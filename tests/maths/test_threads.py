@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from tiemb_jax._background.images import lingering
 from tiemb_jax._maths.threads import ahead, by_frames, in_parallel
-from tiemb_jax._scene.images import lingering
 
 
 @given(st.integers(1, 40), st.sampled_from([3, 100, 400]))

@@ -23,7 +23,7 @@ from tiemb_jax._particles.step import (
     empty_particles,
     grown_particles,
 )
-from tiemb_jax._tracking.planning import make_plan
+from tiemb_jax._pipeline.planning import make_plan
 
 SENSORS = np.linspace(-3, 3, 7)
 GRID = np.linspace(-8, 8, 321)

@@ -50,7 +50,7 @@ def test_trajectories_are_revised_ended_and_resumed_as_the_gaussian_ones_are(tmp
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("tiemb_jax._tracking.job.Tracking.finish", stop)
+        patch.setattr("tiemb_jax._pipeline.job.Tracking.finish", stop)
         tj.track(frames, model, checkpoint=tmp_path / "job")
     assert (tmp_path / "job" / "state.npz").exists()
     assert_same_table(tj.track(frames, model, checkpoint=tmp_path / "job"), tracks, 1e-6)

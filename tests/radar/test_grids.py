@@ -10,8 +10,8 @@ from scipy import stats
 
 import tiemb_jax as tj
 from benchmarks.radar import real, scenes
+from tiemb_jax._background.magnitudes import magnitude_scale
 from tiemb_jax._models.validate import checked
-from tiemb_jax._scene.magnitudes import magnitude_scale
 
 
 @pytest.mark.slow

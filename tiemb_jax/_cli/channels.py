@@ -9,7 +9,7 @@ from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.open import layout_of
 from tiemb_jax._files.tables import load_tracks
 from tiemb_jax._files.text import is_stream
-from tiemb_jax._tracking.tables import CAUSAL
+from tiemb_jax._pipeline.tables import CAUSAL
 
 FURTHER_TABLES = ("summary", "msd", "online", "ends", "filtered")
 

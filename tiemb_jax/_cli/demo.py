@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from tiemb_jax._calibration.estimate import estimate_model
 from tiemb_jax._cli.common import check_outputs, print_table
 from tiemb_jax._cli.runtime import configure
 from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.model_file import save_model
 from tiemb_jax._files.text import replacing
+from tiemb_jax._learning.estimate import estimate_model
 from tiemb_jax._metrics.score import score
 from tiemb_jax._studies.crossing import FRAMES, crossing_model, crossing_truth
 from tiemb_jax._studies.dim_movie import dim_model, dim_truth

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from tiemb_jax._calibration.estimate import estimate_model
 from tiemb_jax._cli.common import check_outputs, print_table, reading_options, save_columns
 from tiemb_jax._cli.runtime import configure
 from tiemb_jax._errors import log
 from tiemb_jax._files.model_file import load_model, parse_change, save_model
 from tiemb_jax._files.tables import load_tracks
+from tiemb_jax._learning.estimate import estimate_model
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked
-from tiemb_jax._tracking.frames import recording_for
+from tiemb_jax._pipeline.frames import recording_for
 from tiemb_jax._tuning.fit import Fit, fit
 from tiemb_jax._tuning.parameters import choose
 

@@ -21,9 +21,9 @@ from tiemb_jax._cli.runtime import configure
 from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.model_file import load_model, save_model
 from tiemb_jax._files.tracks import as_text
+from tiemb_jax._pipeline.guards import check_count
 from tiemb_jax._studies.cluster import on_cluster
 from tiemb_jax._track import model_for
-from tiemb_jax._tracking.guards import check_count
 
 
 def track_many(arguments: argparse.Namespace) -> None:

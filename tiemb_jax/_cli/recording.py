@@ -5,7 +5,6 @@ import itertools
 from pathlib import Path
 from typing import Any
 
-from tiemb_jax._calibration.known import Known
 from tiemb_jax._cli.common import check_outputs, reading_options, save_table
 from tiemb_jax._cli.runtime import configure
 from tiemb_jax._errors import InputError, log
@@ -14,15 +13,16 @@ from tiemb_jax._files.model_file import load_model, parse_change, save_beside
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.text import is_stream
 from tiemb_jax._files.tracks import Tracks, joined
+from tiemb_jax._learning.known import Known
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked
+from tiemb_jax._pipeline.checkpoint import Checkpoint, as_saved
+from tiemb_jax._pipeline.closing import filter_tables
+from tiemb_jax._pipeline.frames import recording_for
+from tiemb_jax._pipeline.timeline import SharedTimeline, Timeline
+from tiemb_jax._pipeline.to_files import track_to_files
 from tiemb_jax._summary.tables import mean_squared_displacement, summarise
 from tiemb_jax._track import model_for, no_rows
-from tiemb_jax._tracking.checkpoint import Checkpoint, as_saved
-from tiemb_jax._tracking.closing import filter_tables
-from tiemb_jax._tracking.frames import recording_for
-from tiemb_jax._tracking.timeline import SharedTimeline, Timeline
-from tiemb_jax._tracking.to_files import track_to_files
 
 
 def track_one(arguments: argparse.Namespace) -> tuple[int | None, int]:

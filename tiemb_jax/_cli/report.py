@@ -9,7 +9,7 @@ from tiemb_jax._errors import log
 from tiemb_jax._files.model_file import load_model, parse_change
 from tiemb_jax._files.tables import load_tracks
 from tiemb_jax._models.validate import checked
-from tiemb_jax._tracking.frames import recording_for
+from tiemb_jax._pipeline.frames import recording_for
 from tiemb_jax._views.report.page import write_page
 from tiemb_jax._views.report.subject import subject_of
 

@@ -15,10 +15,10 @@ from tiemb_jax._files.tables import load_tracks
 from tiemb_jax._files.text import replacing
 from tiemb_jax._files.tracks import of_run, writing
 from tiemb_jax._models.validate import checked
+from tiemb_jax._pipeline.guards import check_count
 from tiemb_jax._studies.simulate import steps_of
 from tiemb_jax._studies.simulator import Simulator
 from tiemb_jax._studies.truth import draw_truth
-from tiemb_jax._tracking.guards import check_count
 
 
 def run(arguments: argparse.Namespace) -> None:

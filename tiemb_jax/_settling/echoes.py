@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from tiemb_jax._background.images import matched
 from tiemb_jax._maths.threads import by_frames, in_parallel
-from tiemb_jax._scene.images import matched
 from tiemb_jax._settling.light import Light, noise_at
 from tiemb_jax._settling.population import BRIGHTNESS, SIZE, Population
 from tiemb_jax._settling.propose import residual

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
+from tiemb_jax._background.images import cells_where, matched
 from tiemb_jax._maths.threads import by_frames
-from tiemb_jax._scene.images import cells_where, matched
 from tiemb_jax._settling.fit import NEGLIGIBLE, cell_noise
 from tiemb_jax._settling.light import Light, brightness_of, noise_at
 from tiemb_jax._settling.link import Chains

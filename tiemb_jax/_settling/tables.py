@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from tiemb_jax._background.coordinates import cells_of
 from tiemb_jax._files.tracks import Tracks, in_order, joined
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.protocols import AXES
-from tiemb_jax._scene.coordinates import cells_of
 from tiemb_jax._settling.light import brightness_of, peaks_of
 from tiemb_jax._settling.link import Chains
 from tiemb_jax._settling.models import motion_scale, used_modes

@@ -18,11 +18,11 @@ from tiemb_jax._models.model import Model, position_entries, position_names
 from tiemb_jax._models.newborn import listed_births, newborn_moments
 from tiemb_jax._models.per_frame import at_frame, check_frame_count
 from tiemb_jax._models.validate import checked
+from tiemb_jax._pipeline.drawing import drawing_plan
+from tiemb_jax._pipeline.engine import padded_to
+from tiemb_jax._pipeline.guards import precision_of, sensors_of
+from tiemb_jax._pipeline.steps import Steps
 from tiemb_jax._studies.information import information
-from tiemb_jax._tracking.drawing import drawing_plan
-from tiemb_jax._tracking.engine import padded_to
-from tiemb_jax._tracking.guards import precision_of, sensors_of
-from tiemb_jax._tracking.steps import Steps
 
 _MOST_SLOPES = 1 << 27
 

@@ -12,9 +12,9 @@ from tiemb_jax._metrics.score import Score
 from tiemb_jax._models.fields import check_choice
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.settings import Metric
+from tiemb_jax._pipeline.guards import check_count
 from tiemb_jax._studies.contest import Contest, scenario_of
 from tiemb_jax._studies.montecarlo import costs_of, montecarlo
-from tiemb_jax._tracking.guards import check_count
 
 TABLES = ("tracks", "filtered", "online")
 

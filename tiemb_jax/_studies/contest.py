@@ -15,10 +15,10 @@ from tiemb_jax._metrics.score import score
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.protocols import AXES
 from tiemb_jax._models.settings import Metric
+from tiemb_jax._pipeline.guards import check_count
 from tiemb_jax._studies.simulate import simulate, steps_of
 from tiemb_jax._studies.truth import draw_truth
 from tiemb_jax._track import track
-from tiemb_jax._tracking.guards import check_count
 
 # A filter is timed on up to so many runs, and on no more once these seconds are spent.
 _TIMED_RUNS, _TIMED_SECONDS = 5, 2.0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tiemb_jax._models.model import Model
-from tiemb_jax._tracking.guards import precision_of
+from tiemb_jax._pipeline.guards import precision_of
 
 
 def fluctuations(swerling: int, count: int, random: np.random.Generator) -> np.ndarray:

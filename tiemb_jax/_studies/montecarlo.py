@@ -16,11 +16,11 @@ from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._metrics.score import PARTS, Score
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked
+from tiemb_jax._pipeline.guards import check_count
 from tiemb_jax._studies.cluster import on_cluster
 from tiemb_jax._studies.contest import Contest
 from tiemb_jax._studies.simulate import steps_of
 from tiemb_jax._studies.study import Study
-from tiemb_jax._tracking.guards import check_count
 
 FORMAT = 1
 _BLOCK = 16

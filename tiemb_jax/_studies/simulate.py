@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tiemb_jax._background.level import constant_level
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.tracks import Tracks, from_positions
 from tiemb_jax._maths.pytrees import traced
@@ -15,7 +16,8 @@ from tiemb_jax._models.model import Model, position_names
 from tiemb_jax._models.per_frame import check_frame_count
 from tiemb_jax._models.signal import PointSignal
 from tiemb_jax._models.validate import checked
-from tiemb_jax._scene.level import constant_level
+from tiemb_jax._pipeline.drawing import drawing_plan
+from tiemb_jax._pipeline.guards import check_count, sensors_of
 from tiemb_jax._studies.simulator import (
     Simulator,
     draw_frames,
@@ -25,8 +27,6 @@ from tiemb_jax._studies.simulator import (
     reading_amplitudes,
     swerling_of,
 )
-from tiemb_jax._tracking.drawing import drawing_plan
-from tiemb_jax._tracking.guards import check_count, sensors_of
 
 
 def simulate(

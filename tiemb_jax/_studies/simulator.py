@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tiemb_jax._background.level import constant_level
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._filter.plan import Plan, round_capacity
@@ -20,13 +21,12 @@ from tiemb_jax._metrics.score import rows_of
 from tiemb_jax._models.model import Hidden, Model
 from tiemb_jax._models.per_frame import at_frame, check_frame_count, for_frames
 from tiemb_jax._models.signal import PointSignal
-from tiemb_jax._scene.level import constant_level
+from tiemb_jax._pipeline.assemble import ragged
+from tiemb_jax._pipeline.drawing import drawing_plan
+from tiemb_jax._pipeline.drivers import across, map_runs
+from tiemb_jax._pipeline.engine import Chunk, frames_per_chunk
+from tiemb_jax._pipeline.guards import check_count, precision_of, sensors_of
 from tiemb_jax._studies.habits import fluctuations
-from tiemb_jax._tracking.assemble import ragged
-from tiemb_jax._tracking.drawing import drawing_plan
-from tiemb_jax._tracking.drivers import across, map_runs
-from tiemb_jax._tracking.engine import Chunk, frames_per_chunk
-from tiemb_jax._tracking.guards import check_count, precision_of, sensors_of
 
 
 class Simulator:

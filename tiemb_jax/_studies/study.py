@@ -13,12 +13,12 @@ from tiemb_jax._metrics.score import online_costs, rows_of
 from tiemb_jax._models.footprint import Footprint
 from tiemb_jax._models.model import Model, position_names
 from tiemb_jax._models.per_frame import check_frame_count
+from tiemb_jax._pipeline.assemble import folded_table, online_estimates
+from tiemb_jax._pipeline.engine import Chunk, Engine
+from tiemb_jax._pipeline.planning import make_plan, with_bank
+from tiemb_jax._pipeline.records import Records
 from tiemb_jax._studies.simulator import Simulator
 from tiemb_jax._studies.truth import draw_truth
-from tiemb_jax._tracking.assemble import folded_table, online_estimates
-from tiemb_jax._tracking.engine import Chunk, Engine
-from tiemb_jax._tracking.planning import make_plan, with_bank
-from tiemb_jax._tracking.records import Records
 
 
 @dataclasses.dataclass(frozen=True)

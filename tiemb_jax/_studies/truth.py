@@ -19,12 +19,12 @@ from tiemb_jax._models.newborn import birth_box, initial_count, newborn_moments,
 from tiemb_jax._models.per_frame import at_frame, check_frame_count
 from tiemb_jax._models.protocols import Birth
 from tiemb_jax._models.validate import checked
+from tiemb_jax._pipeline.assemble import folded_table, state_columns
+from tiemb_jax._pipeline.drawing import drawing_plan
+from tiemb_jax._pipeline.engine import padded_to
+from tiemb_jax._pipeline.guards import check_count, precision_of, sensors_of
+from tiemb_jax._pipeline.steps import Steps
 from tiemb_jax._studies.habits import Habits, fluctuations
-from tiemb_jax._tracking.assemble import folded_table, state_columns
-from tiemb_jax._tracking.drawing import drawing_plan
-from tiemb_jax._tracking.engine import padded_to
-from tiemb_jax._tracking.guards import check_count, precision_of, sensors_of
-from tiemb_jax._tracking.steps import Steps
 
 MOST_TARGETS = 10_000_000
 

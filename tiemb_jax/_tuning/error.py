@@ -13,10 +13,10 @@ from tiemb_jax._metrics.score import rows_of
 from tiemb_jax._metrics.tgospa import tgospa
 from tiemb_jax._models.model import Model, position_names, resolved
 from tiemb_jax._models.per_frame import at_frame
-from tiemb_jax._tracking.assemble import final_estimate, folded_table
-from tiemb_jax._tracking.engine import Chunk, Engine
-from tiemb_jax._tracking.smooth import smoothed_estimate
-from tiemb_jax._tracking.steps import Steps
+from tiemb_jax._pipeline.assemble import final_estimate, folded_table
+from tiemb_jax._pipeline.engine import Chunk, Engine
+from tiemb_jax._pipeline.smooth import smoothed_estimate
+from tiemb_jax._pipeline.steps import Steps
 from tiemb_jax._tuning.sweep import Run
 
 

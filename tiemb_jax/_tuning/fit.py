@@ -19,9 +19,9 @@ from tiemb_jax._models.model import Model, as_arrays
 from tiemb_jax._models.per_frame import with_values
 from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._models.table import TabulatedSpot
-from tiemb_jax._tracking.frames import recording_for
-from tiemb_jax._tracking.guards import check_count, precision_of
-from tiemb_jax._tracking.whole import check_whole
+from tiemb_jax._pipeline.frames import recording_for
+from tiemb_jax._pipeline.guards import check_count, precision_of
+from tiemb_jax._pipeline.whole import check_whole
 from tiemb_jax._tuning.descent import default_optimiser, descend, scored_frames
 from tiemb_jax._tuning.determination import undetermined
 from tiemb_jax._tuning.losses import Losses

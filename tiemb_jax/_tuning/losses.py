@@ -14,7 +14,7 @@ from tiemb_jax._maths.programs import program
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.per_frame import with_values
 from tiemb_jax._models.sampled import tabulated
-from tiemb_jax._tracking.planning import first_capacity, make_plan
+from tiemb_jax._pipeline.planning import first_capacity, make_plan
 from tiemb_jax._tuning.derivatives import held_step, settled_step
 from tiemb_jax._tuning.error import tracking_error
 from tiemb_jax._tuning.likelihood import run_likelihood

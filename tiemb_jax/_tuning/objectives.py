@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from tiemb_jax._background.level import constant_level, frame_changes
 from tiemb_jax._errors import InputError, TrackingWarning
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.tracks import Tracks
@@ -21,11 +22,10 @@ from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model, position_names
 from tiemb_jax._models.per_frame import at_frame, check_frame_count
 from tiemb_jax._models.validate import checked
-from tiemb_jax._scene.level import constant_level, frame_changes
-from tiemb_jax._tracking.frames import gaps_of, recording_for
-from tiemb_jax._tracking.guards import check_count, checked_frames, larger_capacity, precision_of
-from tiemb_jax._tracking.planning import blind_plan, first_capacity, make_plan
-from tiemb_jax._tracking.whole import check_whole
+from tiemb_jax._pipeline.frames import gaps_of, recording_for
+from tiemb_jax._pipeline.guards import check_count, checked_frames, larger_capacity, precision_of
+from tiemb_jax._pipeline.planning import blind_plan, first_capacity, make_plan
+from tiemb_jax._pipeline.whole import check_whole
 from tiemb_jax._tuning.likelihood import run_likelihood
 from tiemb_jax._tuning.seen import (
     Scene,

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tiemb_jax._background.level import width_in_cells
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.tracks import Tracks
@@ -19,9 +20,8 @@ from tiemb_jax._models.model import Model, position_names
 from tiemb_jax._models.per_frame import check_frame_count, for_frames
 from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._models.table import TabulatedSpot
-from tiemb_jax._scene.level import width_in_cells
-from tiemb_jax._tracking.engine import padded_to
-from tiemb_jax._tracking.frames import gaps_of
+from tiemb_jax._pipeline.engine import padded_to
+from tiemb_jax._pipeline.frames import gaps_of
 from tiemb_jax._tuning.seen import Scene, Seen, seen_in_chunks, together
 from tiemb_jax._tuning.sweep import Run
 from tiemb_jax._tuning.truth import check_truth, truth_array

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from tiemb_jax._background.level import follower_of, follows, frame_changes, levelled
 from tiemb_jax._files.open import open_recording
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._maths.pytrees import traced
 from tiemb_jax._models.model import Model
-from tiemb_jax._scene.level import follower_of, follows, frame_changes, levelled
-from tiemb_jax._tracking.engine import frames_per_chunk
-from tiemb_jax._tracking.guards import checked_frames
+from tiemb_jax._pipeline.engine import frames_per_chunk
+from tiemb_jax._pipeline.guards import checked_frames
 
 
 class Scene(NamedTuple):

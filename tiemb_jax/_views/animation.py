@@ -14,8 +14,8 @@ from tiemb_jax._files.selection import checked_table, in_run, states_of
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked
-from tiemb_jax._tracking.frames import recording_for
-from tiemb_jax._tracking.guards import check_count
+from tiemb_jax._pipeline.frames import recording_for
+from tiemb_jax._pipeline.guards import check_count
 from tiemb_jax._views.plots import axes_or_new, draw_frame, draw_tracks, flat_picture, geometry_of
 from tiemb_jax._views.radar import in_own_axes
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from tiemb_jax._background.coordinates import cells_of, grid_of
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.radar import RadarGrid
-from tiemb_jax._scene.coordinates import cells_of, grid_of
-from tiemb_jax._tracking.planning import on_frames
+from tiemb_jax._pipeline.planning import on_frames
 
 
 def in_own_axes(model: Model | None, shape: tuple[int, ...], states: Tracks) -> Tracks:

@@ -6,7 +6,7 @@ from tiemb_jax._files.text import PathLike, check_writable
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked
-from tiemb_jax._tracking.frames import recording_for
+from tiemb_jax._pipeline.frames import recording_for
 from tiemb_jax._views.report.page import write_page
 from tiemb_jax._views.report.subject import subject_of
 

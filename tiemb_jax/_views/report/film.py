@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from tiemb_jax._background.follow import Follower
+from tiemb_jax._background.level import frame_changes, levelled
 from tiemb_jax._errors import InputError
-from tiemb_jax._scene.follow import Follower
-from tiemb_jax._scene.level import frame_changes, levelled
-from tiemb_jax._tracking.engine import frames_per_chunk
+from tiemb_jax._pipeline.engine import frames_per_chunk
 from tiemb_jax._views.report.pictures import merged, picture, projected, summed
 from tiemb_jax._views.report.residual import Residual
 from tiemb_jax._views.report.stamps import Stamps

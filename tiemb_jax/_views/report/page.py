@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from tiemb_jax import __version__
+from tiemb_jax._background.level import follower_of
 from tiemb_jax._errors import Caution, InputError, log
 from tiemb_jax._files.model_file import model_text
 from tiemb_jax._files.selection import states_of
 from tiemb_jax._files.text import PathLike, replacing
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._metrics.checks import check_settings
-from tiemb_jax._scene.level import follower_of
 from tiemb_jax._views.plots import COLOURS
 from tiemb_jax._views.radar import in_own_axes
 from tiemb_jax._views.report import scenery, tables

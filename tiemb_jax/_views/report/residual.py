@@ -11,9 +11,9 @@ from tiemb_jax._filter.windows import render
 from tiemb_jax._maths.programs import program
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.per_frame import at_frame, with_values
-from tiemb_jax._tracking.drawing import drawing_plan
-from tiemb_jax._tracking.guards import precision_of
-from tiemb_jax._tracking.planning import make_plan
+from tiemb_jax._pipeline.drawing import drawing_plan
+from tiemb_jax._pipeline.guards import precision_of
+from tiemb_jax._pipeline.planning import make_plan
 
 
 class Residual:

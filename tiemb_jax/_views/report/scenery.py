@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from tiemb_jax._background.follow import Follower
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._scene.follow import Follower
+from tiemb_jax._pipeline.ghosts import Decoys, decoys_of
+from tiemb_jax._pipeline.timeline import Timeline
 from tiemb_jax._summary.tables import Columns, mean_squared_displacement, summarise
-from tiemb_jax._tracking.ghosts import Decoys, decoys_of
-from tiemb_jax._tracking.timeline import Timeline
 from tiemb_jax._views.report.pictures import projected
 from tiemb_jax._views.report.stamps import Stamps
 from tiemb_jax._views.report.subject import Subject

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import ndimage
 
+from tiemb_jax._background.coordinates import cells_of, grid_of
+from tiemb_jax._background.level import width_in_cells
 from tiemb_jax._files.selection import edges_of
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model
-from tiemb_jax._scene.coordinates import cells_of, grid_of
-from tiemb_jax._scene.level import width_in_cells
 from tiemb_jax._views.plots import pixels
 
 MOST = 20

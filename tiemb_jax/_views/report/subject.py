@@ -4,16 +4,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from tiemb_jax._calibration.estimate import estimate_model
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.selection import checked_table, in_run
 from tiemb_jax._files.tracks import Tracks
+from tiemb_jax._learning.estimate import estimate_model
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.validate import checked
-from tiemb_jax._tracking.guards import check_count
-from tiemb_jax._tracking.planning import on_frames
-from tiemb_jax._tracking.whole import check_whole
+from tiemb_jax._pipeline.guards import check_count
+from tiemb_jax._pipeline.planning import on_frames
+from tiemb_jax._pipeline.whole import check_whole
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,99 @@
+"""Targets that no single frame shows, from frames to tracks."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import tiemb_jax as tj
+from benchmarks.deep import brownian
+from benchmarks.hard.baseline import error
+from benchmarks.hard.targets import drawn
+from tiemb_jax._pipeline.messages import Belief, Site
+from tiemb_jax._pipeline.steps import Linearised
+
+
+def movers(peak, times, velocities, side=64):
+    places = np.array([[22, 25], [40, 38]]) + (times - times.mean())[:, None, None] * velocities
+    ones = np.ones(places.shape[:2])
+    frames = drawn(places, peak * ones, 1.5 * ones, side)
+    frame, track = np.indices(ones.shape).reshape(2, -1)
+    x, y = places.reshape(-1, 2).T
+    truth = tj.Tracks({"track": track, "frame": frame, "x": x, "y": y})
+    return frames + np.random.default_rng(0).normal(size=frames.shape), truth
+
+
+@pytest.mark.slow
+def test_a_random_walk_is_followed_about_as_well_as_by_the_exact_smoother():
+    errors = []
+    for frames, truth in (brownian.movie(seed, 0.6) for seed in range(4)):
+        tracks = tj.track(frames, brownian.true_model(0.6))
+        assert tracks.count == 1
+        errors.append([error(truth, own) for own in (tracks, brownian.smoothed(frames, 0.6))])
+    ours, exact = np.mean(errors, axis=0)
+    assert ours < 1.1 * exact
+
+
+@pytest.mark.slow
+def test_a_dim_job_resumes_to_the_same_tracks(tmp_path, monkeypatch):
+    from tiemb_jax._pipeline.checkpoint import Checkpoint
+
+    frames, model = brownian.movie(5, 0.6)[0], brownian.true_model(0.6)
+    # The target comes so shortly before the first chunk ends that only the intensity has it.
+    frames = np.concatenate([np.random.default_rng(0).normal(size=(122, 48, 48)), frames])
+    whole, save = tj.track(frames, model), Checkpoint.save
+
+    def save_and_stop(*arguments):
+        save(*arguments)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoint, "save", save_and_stop)
+        tj.track(frames, model, checkpoint=tmp_path / "job")
+    resumed = tj.track(frames, model, checkpoint=tmp_path / "job")
+    assert whole.count == 1
+    np.testing.assert_array_equal(resumed["x"], whole["x"])
+
+
+@pytest.mark.slow
+def test_three_nights_with_a_mask_are_joined():
+    times = (40 * np.arange(3)[:, None] + np.arange(8)).ravel().astype(float)
+    frames, truth = movers(0.75, times, np.array([[0.25, 0.1], [-0.1, 0.3]]))
+    frames[:, 24, 10:50] = np.nan
+    model = tj.Model(
+        signal=tj.GaussianSpot(amplitude=0.75, width=1.5),
+        noise=tj.GaussianNoise(sigma=1.0),
+        motion=tj.ConstantVelocity(intensity=1e-8, survival=0.9999),
+        birth=tj.DataBirth(rate=1e-4, initial=2, speed=0.15),
+    )
+    tracks = tj.track(tj.open_recording(frames, times=times), model)
+    assert tracks.count == 2
+    assert error(truth, tracks) < 0.4
+
+
+@pytest.mark.parametrize(("peak", "count", "speed"), [(0.5, 64, 0.4), (1.0, 16, 2.5)])
+def test_straight_movers_are_learnt_from_their_sums(peak, count, speed):
+    frames, _ = movers(peak, np.arange(float(count)), speed * np.array([[1, 0.3], [-0.5, 1]]))
+    model = tj.estimate_model(frames)
+    assert isinstance(model.motion, tj.ConstantVelocity)
+    assert (model.signal.amplitude, model.signal.width) == pytest.approx((peak, 1.5), rel=0.3)
+    assert model.birth.speed == pytest.approx(0.8 * speed, rel=0.4)
+
+
+@given(st.integers(0, 1000))
+def test_a_message_gives_the_same_evidence_from_either_side(seed):
+    random = np.random.default_rng(seed)
+    mean, offset, seen = random.normal(size=(3, 1, 2))
+    transition, root, other = random.normal(size=(3, 1, 2, 2))
+    belief = Belief(mean, root @ root.mT + np.eye(2))
+    step = Linearised(
+        mean @ transition[0].T + offset, transition, other[..., :1] @ other[..., :1].mT
+    )
+    site = Site(-(seen**2).sum(axis=1) / 2 - np.log(2 * np.pi), seen, np.eye(2)[None])
+    moved = belief.moved(step)
+    exact = stats.multivariate_normal(moved.mean[0], moved.covariance[0] + np.eye(2)).logpdf(seen)
+    assert site.on(moved)[1] == pytest.approx(exact)
+    assert site.before(step, mean).on(belief)[1] == pytest.approx(exact)
+    again = Site.between(moved, *site.on(moved), [0, 1])
+    np.testing.assert_allclose(again.slope, seen, atol=1e-5)

@@ -1,0 +1,16 @@
+"""Frames that would not fit are refused before any is read."""
+
+import numpy as np
+import pytest
+from tests.tracking.test_compiled import SPOTS
+
+import tiemb_jax as tj
+from tiemb_jax._pipeline import memory
+
+
+@pytest.mark.parametrize(("model", "limit"), [(None, "559,240"), (SPOTS, "8,947,848")])
+def test_the_refusal_names_the_limit(monkeypatch, model, limit):
+    monkeypatch.setattr(memory, "_memory", lambda: 1 << 30)
+    frames = np.broadcast_to(np.uint8(0), (100, 4096, 4096))
+    with pytest.raises(tj.InputError, match=f"4096 × 4096 need about .* limit is {limit} cells"):
+        tj.track(frames, model)

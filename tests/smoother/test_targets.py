@@ -1,0 +1,129 @@
+"""Kinds of target, learnt with no settings. The tracks are those that the learning settles."""
+
+import numpy as np
+import pytest
+from scipy import ndimage, special
+
+import tiemb_jax as tj
+from tests.smoother.films import CORNERS, FRAMES, SIDE, assert_follows, film, gaussian, walks
+from tiemb_jax._background.blank import on_blank
+from tiemb_jax._files.model_keys import model_from
+from tiemb_jax._learning.document import document_of
+from tiemb_jax._learning.known import Known
+from tiemb_jax._learning.sample import stretches
+from tiemb_jax._learning.stretch import examine
+from tiemb_jax._models.validate import checked
+from tiemb_jax._pipeline.frames import periods_of
+from tiemb_jax._settling.tables import table_of
+
+TIME = np.arange(FRAMES)[:, None]
+
+
+def learnt(frames, **options):
+    recording = tj.open_recording(frames, **options)
+    known = Known({}, len(recording.frame_shape))
+    stretch = examine(next(stretches(recording, periods_of(recording)))[1], known, 1)
+    model = checked(model_from(document_of(stretch, known), {}))
+    return model, table_of(model, stretch.learnt.chains, 0)
+
+
+def followed(frames, truth, **options):
+    model, tracks = learnt(frames, **options)
+    assert_follows(truth, tracks)
+    return model, tracks
+
+
+def test_a_clean_film_gets_the_simple_model():
+    model, _ = followed(*film(walks()))
+    assert model.state_names == ("x", "y")
+    assert model.signal.blinking is model.signal.halo is model.birth.flashes is None
+
+
+def test_brightness_over_200_to_1_is_measured_under_skirts():
+    peaks = np.array([50, 300, 1500, 10_000])
+    frames, truth = film(walks(), peaks, profile=lambda q: gaussian(q) + 0.05 * gaussian(q / 9))
+    model, tracks = followed(frames, truth)
+    assert np.sort(tj.summarise(tracks, model)["brightness"]) == pytest.approx(peaks, rel=0.2)
+
+
+def test_each_has_its_own_width_as_it_leaves_focus():
+    widths = 1.2 + 1.3 * np.sin(TIME / 6 + np.arange(4)) ** 4
+    _, tracks = followed(*film(walks(), 600 / widths**2, widths))
+    first = tracks[(tracks["x"] < 24) & (tracks["y"] < 24)]
+    assert first["width"] == pytest.approx(widths[:, 0], rel=0.15)
+
+
+def test_a_saturated_spot_and_a_large_one_give_one_track_each():
+    frames, truth = film(walks(), [20_000, 120, 120, 120], [1.3, 1.3, 1.3, 4])
+    followed(np.minimum(frames, 1023), truth)
+
+
+def test_discs_give_one_track_each():
+    followed(*film(walks(), 300, profile=lambda q: special.expit(8 - 2.5 * np.sqrt(q))))
+
+
+def test_two_that_overlap_give_two():
+    places = walks()
+    places[:, 1] = places[:, 0] + [2, 0] + np.linspace(-5, 5, FRAMES)[:, None] * [0, 1]
+    followed(*film(places))
+
+
+def test_both_polarities_are_found():
+    model, tracks = followed(*film(walks(), [120, -90, -90, 120]))
+    assert model.signal.polarity == "both"
+    assert np.array_equal(tracks["amplitude"] > 0, (tracks["x"] < 24) == (tracks["y"] < 24))
+
+
+def test_a_flash_is_an_event_and_a_cosmic_ray_is_not():
+    peaks = np.c_[np.full((FRAMES, 2), 120), 400 * (np.arange(2, 22, 3) == TIME)]
+    flashes = np.c_[[24, 40, 30, 42, 24, 36, 28], [5, 40, 24, 12, 42, 28, 12]]
+    frames, truth = film(walks(starts=np.r_[CORNERS[:2], flashes]), peaks)
+    for number in range(1, 23, 3):
+        frames[number, 2 * number, 20 + np.arange(number % 4 + 1)] += 900
+    frames[:, 44, 3] += 500
+    assert followed(frames, truth)[0].birth.flashes == pytest.approx(7 / FRAMES, rel=0.3)
+
+
+def test_steps_of_three_widths_are_followed():
+    places = walks(step=2.7, starts=2 * CORNERS)
+    followed(*film(4 + np.abs(88 - np.abs(92 - places)), side=96))
+
+
+def test_time_stamps_are_read():
+    gaps = np.resize([1, 1, 1, 9], FRAMES)
+    frames, truth = film(walks(step=0.3 * gaps[:, None, None] ** 0.5))
+    model, _ = followed(frames, truth, times=np.cumsum(gaps))
+    assert model.motion.intensity == pytest.approx(0.09, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("axes", "starts", "side"),
+    [("TX", [[20], [60], [100]], 128), ("TZYX", [[5, 5, 6], [14, 13, 6], [8, 13, 14]], 20)],
+)
+def test_unequal_blinking_targets_in_a_profile_or_a_volume(axes, starts, side):
+    peaks = [80, 800, 5000] * ((TIME + 2 * np.arange(3)) % 11 < 9)
+    model, _ = followed(*film(walks(0, 0.25, np.array(starts)), peaks, side=side), axes=axes)
+    assert model.signal.blinking is not None
+
+
+def rings():
+    distance = np.sqrt(np.square(np.indices((SIDE, SIDE)).T - CORNERS[2:, None, None]).sum(3)).mT
+    ring = 30 * gaussian((distance - 6) ** 2 / 2.25).sum(axis=0)
+    return np.array([ndimage.shift(ring, move) for move in walks(3, 0.2, np.zeros((1, 2)))[:, 0]])
+
+
+def test_rings_carry_no_track():
+    followed(*film(walks()[:, :2], light=150 + rings()))
+
+
+@pytest.mark.parametrize("scene", ["none", "rings", "slope", "pattern", "still blob"])
+def test_only_frames_with_no_scene_are_blank(scene):
+    y, x = np.indices((SIDE, SIDE))
+    light = {
+        "none": 0,
+        "rings": rings(),
+        "slope": x,
+        "pattern": np.random.default_rng(0).normal(0, 5, x.shape),
+        "still blob": 200 * gaussian(((x - 24) ** 2 + (y - 34) ** 2) / 12),
+    }[scene]
+    assert (on_blank(film(walks()[:, :2], light=150 + light)[0], 1) is None) == (scene != "none")

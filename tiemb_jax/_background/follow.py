@@ -1,0 +1,185 @@
+"""Following the scene through a recording of any length, a span of frames at a time."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from tiemb_jax._background.images import each, sampled
+from tiemb_jax._background.magnitudes import COMPRESSED, compressed, from_decibels, magnitude_scale
+from tiemb_jax._background.registration import (
+    Poses,
+    composed,
+    detail_of,
+    from_middle,
+    inverse,
+    poses_on_sky,
+    registered,
+)
+from tiemb_jax._background.separate import Aim, Separation
+from tiemb_jax._errors import InputError
+from tiemb_jax._files.recording import Recording
+from tiemb_jax._models.background import Background
+
+_SPAN_VALUES, _SPAN_FRAMES = 1 << 23, (8, 128)
+_SPOILT = 3.0
+
+
+class Span(NamedTuple):
+    """Consecutive frames from number `first` on, without their scene."""
+
+    first: int
+    frames: np.ndarray
+    sigma: np.ndarray
+    poses: np.ndarray
+    """Of the scene, from where it was in the recording's first frame: see `Poses`."""
+    scene: np.ndarray | None
+
+
+class _Registered(NamedTuple):
+    own: np.ndarray
+    """The poses from a frame of the span."""
+    overall: np.ndarray
+    sure: np.ndarray
+    link: tuple[np.ndarray, np.ndarray] | None
+    """The detail and the pose of the last sure frame, which the next span is joined to."""
+
+
+class Follower:
+    """A recording without its scene. No frame depends on where reading began."""
+
+    def __init__(
+        self, recording: Recording, background: Background, aim: Aim, clutter: float | None
+    ) -> None:
+        """`clutter` is the shape of K noise, for magnitudes that have it."""
+        self.recording, self.background, self.aim, self.clutter = (
+            recording,
+            background,
+            aim,
+            clutter,
+        )
+        self.length = int(np.clip(_SPAN_VALUES // math.prod(recording.frame_shape), *_SPAN_FRAMES))
+        self.run = 0
+        self.spoilt: set[int] = set()
+        """The frames that are so noisy, or so unlike the scene, that they hardly count."""
+        self._registered: list[_Registered] = []
+        self._last: Span | None = None
+
+    @property
+    def poses(self) -> np.ndarray:
+        """Those of all frames so far, in the run that was read last."""
+        return np.concatenate([span.overall for span in self._registered])
+
+    @property
+    def unregistered(self) -> np.ndarray:
+        """The frames that showed too little of the scene, and took a neighbour's pose."""
+        return np.flatnonzero(~np.concatenate([[True], *(s.sure for s in self._registered)])[1:])
+
+    def spans(self, run: int, start: int) -> Iterator[Span]:
+        """The span that holds a frame, and those after it."""
+        if run != self.run:
+            self.run, self._registered, self._last = run, [], None
+        last = self._last
+        if last and last.first <= start < last.first + len(last.frames) == self.recording.frames:
+            yield last
+            return
+        # A short last span belongs to the one before it.
+        index = max(start // self.length - 1, 0)
+        index = min(index, len(self._registered)) if self.background.register else index
+        stated = self.recording.variance
+        variances = itertools.repeat(None) if stated is None else self._read(stated, index)
+        for frames, variance in zip(self._read(self.recording, index), variances, strict=False):
+            first, poses = index * self.length, self._poses(index, frames)
+            if first + len(frames) > start:
+                if self._last is None or self._last.first != first:
+                    self._last = None
+                    self._last = self._separated(first, frames, variance, poses)
+                yield self._last
+            index += 1
+
+    def frames(self, run: int, start: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Each frame from `start` on, with its sigma and its pose."""
+        for span in self.spans(run, start):
+            rows = zip(span.frames, span.sigma, span.poses, strict=True)
+            yield from itertools.islice(rows, max(start - span.first, 0), None)
+
+    @property
+    def scene(self) -> np.ndarray | None:
+        """That of the span that was read last."""
+        return None if self._last is None else self._last.scene
+
+    def opposite(self, place: range, hidden: np.ndarray) -> Span:
+        """Frames of the last run with their sign turned, separated without the `hidden` cells."""
+        stretch = self.run, place.start, len(place)
+        frames, stated = next(self.recording.chunks(*stretch)), self.recording.variance_of(*stretch)
+        poses = np.zeros((len(frames), frames.ndim))
+        if self.background.register:
+            poses = self.poses[place.start : place.stop]
+        own = Poses(frames.shape[1:], from_middle(poses))
+        aim, frames = self.aim._replace(sign=-self.aim.sign), np.where(hidden, np.nan, frames)
+        parts = Separation(centred(frames), own, aim, stated).run(self.background.whitening)
+        return Span(place.start, -parts.frames, parts.sigma, poses, None)
+
+    def _read(self, recording: Recording, index: int) -> Iterator[np.ndarray]:
+        parts = recording.chunks(self.run, index * self.length, self.length)
+        frames = next(parts, None)
+        while frames is not None:
+            following = next(parts, None)
+            if following is not None and 2 * len(following) < self.length:
+                frames, following = np.concatenate([frames, following]), next(parts, None)
+            yield frames
+            frames = following
+
+    def _poses(self, index: int, frames: np.ndarray) -> _Registered:
+        shape, count = frames.shape[1:], len(frames)
+        if not self.background.register:
+            values = np.zeros((count, len(shape) + 1))
+            return _Registered(values, values, np.ones(count, bool), None)
+        if self.background.wcs and index == len(self._registered):
+            if (sky := self.recording.sky) is None:
+                raise InputError(f"background.wcs needs a WCS, which {self.recording.name} lacks.")
+            first = index * self.length
+            overall, sure = poses_on_sky(sky, range(first, first + count), (0, 0), shape)
+            self._registered.append(_Registered(from_middle(overall), overall, sure, None))
+        if index == len(self._registered):
+            link, detail = self._registered[-1].link if index else None, detail_of(centred(frames))
+            detail = detail if link is None else np.concatenate([link[0][None], detail])
+            poses, sure = registered(detail)
+            overall = composed(poses.values, inverse(poses.values[0]))
+            overall = overall if link is None else composed(overall, link[1])
+            last = np.append(0, np.flatnonzero(sure))[-1]
+            if index:
+                self._registered[-1] = self._registered[-1]._replace(link=None)
+            own, link = poses.values[-count:], (detail[last].copy(), overall[last])
+            self._registered.append(_Registered(own, overall[-count:], sure[-count:], link))
+        return self._registered[index]
+
+    def _separated(
+        self, first: int, frames: np.ndarray, variance: np.ndarray | None, poses: _Registered
+    ) -> Span:
+        if not self.background.follow and self.background.decibel is not None:
+            frames = from_decibels(frames, self.background.decibel)
+        if self.background.compress:
+            frames = compressed(frames)
+            return Span(first, frames, np.full_like(frames, COMPRESSED), poses.overall, None)
+        if not self.background.follow:
+            return Span(first, frames, magnitude_scale(frames, self.clutter), poses.overall, None)
+        if self.background.measure_noise:
+            # A frame with no noise was dropped by the camera, and would deny every target.
+            some = sampled(frames)
+            dropped = np.fmax.reduce(some, axis=1) == np.fmin.reduce(some, axis=1)
+            frames = np.where(each(dropped, frames), np.nan, frames)
+        own = Poses(frames.shape[1:], poses.own)
+        parts = Separation(centred(frames), own, self.aim, variance).run(self.background.whitening)
+        noise = np.median(sampled(parts.sigma), axis=1)
+        self.spoilt.update(first + np.flatnonzero(noise > _SPOILT * np.quantile(noise, 0.8)))
+        return Span(first, parts.frames, parts.sigma, poses.overall, parts.scene)
+
+
+def centred(frames: np.ndarray) -> np.ndarray:
+    """Frames in float32, less a constant that would otherwise take most of its digits."""
+    seen = frames[:, *[slice(None, None, 3)] * (frames.ndim - 1)]
+    seen = seen[~np.isnan(seen)]
+    return (frames - (np.median(seen) if seen.size else 0)).astype(np.float32)

@@ -1,0 +1,204 @@
+"""Learning targets that only many frames together show, from sums along straight lines."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from tiemb_jax._background.images import blurred, matched, quiet_deviation, sampled
+from tiemb_jax._learning.learn import Learnt, spots_on, wide_open
+from tiemb_jax._learning.lines import Lines, along, best_lines, fastest, polished
+from tiemb_jax._learning.paths import Path
+from tiemb_jax._learning.search import Guess
+from tiemb_jax._settling.link import chained
+from tiemb_jax._settling.population import LEAST, Movement
+from tiemb_jax._settling.spots import Footage
+
+DEPTH = 64
+"""The frames that are summed, unless the user says."""
+
+_WIDTHS = (1.0, 1.6, 2.6)
+# The additions of one search at that depth, and how far noise must fall short, in log odds.
+_WORK, _MARGIN = 2.5e8, 3.5
+# A line must have so many times the best score of the other sign.
+_BEYOND = 1.25
+# No frame counts for more deviations than this, so that a flash makes no line.
+_LOUDEST = 4.0
+_STEPS, _GAINS = (0.15, 0.3, 0.5, 0.8), (1.0, 1.4, 2.0)
+
+
+class _Found(NamedTuple):
+    merit: float
+    """The log odds of the lines."""
+    lines: Lines
+    times: np.ndarray
+    width: float
+    sign: int
+
+
+def dim_targets(
+    frames: np.ndarray,
+    film: Callable[[], Footage],
+    gaps: np.ndarray | None,
+    choices: tuple[Sequence[int], float | None, int, Sequence[str]],
+) -> tuple[Learnt, float] | None:
+    """What frames of unit noise show, and its log odds.
+
+    The `choices` are the signs, any known width, the depth, and the kinds of motion.
+    """
+    signs, known_width, depth, motions = choices
+    clock = np.arange(len(frames), dtype=float) if gaps is None else np.cumsum(gaps)
+    widths = (
+        [w for w in _WIDTHS if 8 * w < min(frames.shape[1:])]
+        if known_width is None
+        else [known_width]
+    )
+    # Fast targets leave the view sooner, so they are sought in fewer frames.
+    for count in dict.fromkeys(min(own, len(frames)) for own in (depth, depth // 4)):
+        if count < 4 or not widths:
+            return None
+        times = clock[:count] - clock[:count].mean()
+        widths = widths if count == min(depth, len(frames)) else widths[len(widths) // 2 :][:1]
+        trials = [own for w in widths for own in _searched(frames[:count], times, w, signs, depth)]
+        if trials:
+            break
+    else:
+        return None
+    found = max(trials, key=lambda own: own.merit)
+    frames = found.sign * frames[: len(found.times)]
+    if known_width is None:
+        found = _with_width(found, frames)
+    return _learnt(found, _scores(frames, found.width), film(), motions), found.merit
+
+
+def _scores(frames: np.ndarray, width: float) -> np.ndarray:
+    scores = matched(np.nan_to_num(frames), width)
+    deviation = max(float(quiet_deviation(sampled(scores).reshape(1, -1))[0]), 1)
+    # Noise may be greater in places, such as edges, and may last from frame to frame.
+    powers = blurred(np.mean(np.minimum(scores**2, 25), axis=0)[None], width, "reflect")
+    lasting = np.mean(np.sign(scores[1:] * scores[:-1])) * np.pi / 2
+    growth = (1 + (own := min(max(math.sin(lasting) - 0.03, 0), 0.9))) / (1 - own)
+    scores /= np.sqrt(np.maximum(powers / deviation**2 - 3 / len(scores) ** 0.5, 1) * growth)
+    return np.clip(scores / np.float32(deviation), -_LOUDEST, _LOUDEST)
+
+
+def _searched(
+    frames: np.ndarray, times: np.ndarray, width: float, signs: Sequence[int], depth: int
+) -> list[_Found]:
+    shape, scores = frames.shape[1:], _scores(frames, width)
+    speed = fastest(shape, times, width, _WORK * max(depth / DEPTH, 0.25) ** len(shape))
+    trials = math.prod(shape) * (max(speed * np.ptp(times) / width, 1) / (1.5 * width)) ** len(
+        shape
+    )
+    both = {
+        s: polished(own, s * scores, times, width)
+        for s, own in best_lines(scores, times, width, speed).items()
+        if len(own.scores)
+    }
+    found = []
+    for sign in set(signs) & set(both):
+        # Clutter and fixed patterns give about as much with the other sign.
+        rival = _BEYOND * both[-sign].scores.max() if -sign in both else 0
+        least = max(math.sqrt(2 * (math.log(trials) + _MARGIN)), rival)
+        if len((lines := both[sign].rows(both[sign].scores > least)).scores):
+            found.append(
+                _Found(
+                    float(np.sum(lines.scores**2 / 2 - math.log(trials))), lines, times, width, sign
+                )
+            )
+    return found
+
+
+def _with_width(found: _Found, frames: np.ndarray) -> _Found:
+    """The width at which the sums are greatest."""
+    widths, places = found.width * 1.2 ** np.arange(-3, 4), found.lines.at(found.times)
+    # Interpolation takes less from a wider filter's peak, which this puts back.
+    sums = [
+        along(matched(np.nan_to_num(frames), w), places).sum() * (1 + places.shape[2] / (24 * w**2))
+        for w in widths
+    ]
+    curve = np.polyfit(np.log(widths), sums, 3)
+    finer = np.geomspace(widths[0], widths[-1], 60)
+    return found._replace(width=float(finer[np.polyval(curve, np.log(finer)).argmax()]))
+
+
+def _wandering(found: _Found, scores: np.ndarray, strength: float) -> tuple[float, float, float]:
+    """The best log likelihood of random walks near the lines, and its step and strength."""
+    rank, reach = scores.ndim - 1, math.ceil(5 * found.width) // (scores.ndim // 4 + 1)
+    offsets = np.moveaxis(np.indices((2 * reach + 1,) * rank) - reach, 0, -1)
+    places = np.rint(found.lines.at(found.times))
+    tubes, axes = (
+        along(scores, places.reshape(*places.shape[:2], *(1,) * rank, rank) + offsets),
+        tuple(range(1, rank + 1)),
+    )
+    moves, waits, trials = (
+        np.diff(places, axis=1, prepend=places[:, :1]).astype(int),
+        np.diff(found.times, prepend=found.times[0]),
+        [],
+    )
+    for step, own in ((step, gain * strength) for step in _STEPS for gain in _GAINS):
+        beliefs, total = np.ones_like(tubes[:, 0], float) / scores[0].size, 0.0
+        for tube, move, wait in zip(tubes.swapaxes(0, 1), moves.swapaxes(0, 1), waits, strict=True):
+            beliefs = np.stack(
+                [np.roll(b, -m, range(rank)) for b, m in zip(beliefs, move, strict=True)]
+            )
+            side = min(step**2 * wait / 2, 1 / 3)
+            for axis in axes:
+                beliefs = ndimage.correlate1d(beliefs, [side, 1 - 2 * side, side], axis)
+            beliefs *= np.exp(own * (tube - own / 2))
+            sums = beliefs.sum(axes, keepdims=True)
+            beliefs, total = beliefs / sums, total + np.log(sums).sum()
+        trials.append((total, step, own))
+    return max(trials)
+
+
+def _learnt(found: _Found, scores: np.ndarray, footage: Footage, motions: Sequence[str]) -> Learnt:
+    _, lines, times, width, sign = found
+    lines = polished(lines, scores, times, width)
+    places, shape, rank = lines.at(times), scores.shape[1:], scores.ndim - 1
+    inside = ((places > -0.5) & (places < np.array(shape) - 0.5)).all(axis=2)
+    # Each line was fitted to its own noise.
+    squares = np.maximum(
+        lines.scores**2 * len(times) / np.maximum(inside.sum(axis=1), 1) - 2 * rank, 1
+    )
+    strength = math.sqrt(np.median(squares / np.maximum(inside.sum(axis=1), 1))) * (
+        1 + rank / (24 * width**2)
+    )
+    speed = max(1.15 * float(np.sqrt(np.mean(lines.velocities**2))), width / np.ptp(times))
+    doubt = 2 * width**2 / squares
+    straight = np.sum(
+        squares / 2 + rank / 2 * np.log(2 * np.pi * doubt**2 / (times.std() * speed) ** 2)
+    ) - len(squares) * math.log(scores[0].size)
+    wandering, step, own = _wandering(found._replace(lines=lines), scores, strength)
+    motion, movement = (
+        "constant-velocity",
+        Movement(
+            np.ones(1), np.zeros(1), np.array([0.1 * width**2 / np.ptp(times) ** 3]), speed, 0.0
+        ),
+    )
+    if "brownian" in motions and (wandering > straight + 3 * len(squares) or motion not in motions):
+        motion, movement, strength = (
+            "brownian",
+            Movement(np.ones(1), np.array([step**2]), np.full(1, np.nan), 1.0, 0.0),
+            own,
+        )
+    population = wide_open(footage, Guess(0, width, sign, strength, []))
+    population = population._replace(
+        spread=np.array(LEAST.spread),
+        drift=np.array(LEAST.drift),
+        flicker=np.array(LEAST.flicker[: len(population.flicker)]),
+        mismatch=0.0,
+        movement=movement,
+        blinking=LEAST.blinking,
+        ending=0.1 / len(times),
+        density=len(squares) / scores[0].size,
+        flashes=LEAST.flashes,
+    )
+    seen = zip(places + footage.origins[: len(times)], inside, strict=True)
+    paths = [Path(int(own.argmax()), at[own], np.full(own.sum(), strength)) for at, own in seen]
+    spots = spots_on(footage, population, paths, sign, 0)
+    return Learnt(
+        chained(footage, population, spots), motion, bool(footage.origins.any()), deep=True
+    )

@@ -1,0 +1,265 @@
+"""From what a sample shows to the sections of a model file, in the user's units."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import ndimage, optimize
+
+from tiemb_jax._files.model_keys import Document
+from tiemb_jax._learning.known import Known
+from tiemb_jax._learning.motion import any_movement
+from tiemb_jax._learning.noise import clutter_shape
+from tiemb_jax._learning.radar import Sightings, on_grid
+from tiemb_jax._learning.sample import typical_level
+from tiemb_jax._learning.stretch import Stretch
+from tiemb_jax._maths.clutter import LEAST_SHAPE
+from tiemb_jax._models.noise import KNoise, RayleighNoise, RiceNoise
+from tiemb_jax._models.protocols import Noise
+from tiemb_jax._settling.light import peaks_of, shape_power
+from tiemb_jax._settling.models import of_brightness
+from tiemb_jax._settling.population import (
+    BRIGHTNESS,
+    CARRIED,
+    DIFFUSING,
+    FLATNESS,
+    LEAST,
+    SIZE,
+    STILL,
+    Population,
+)
+
+FALSE_SHARE = 0.05
+
+# A variance gets a key if it is this many times the least that settling assumes anyway.
+_MARKED = 2.0
+# Targets blink if they go dark in more than this share of the frames.
+_BLINKING = 0.015
+
+
+def document_of(stretch: Stretch, known: Known) -> Document:
+    """The sections that describe a scene, before the user's own values are put in."""
+    noise = (
+        _magnitude_noise(stretch, known) if stretch.magnitudes else _camera_noise(stretch, known)
+    )
+    document = {"signal": _signal(stretch, known, noise), "noise": noise, **_life(stretch, known)}
+    document["background"] = {
+        field.name: value
+        for field in dataclasses.fields(stretch.background)
+        if (value := getattr(stretch.background, field.name)) is not field.default
+    }
+    if stretch.background.measure_noise and "sigma" in noise:
+        document["background"].setdefault("usual_sigma", noise["sigma"])
+    if known.has_decoys:
+        document["filter"] = {"false_share": FALSE_SHARE}
+        document["filter"] |= {"settle": True} if stretch.learnt and not stretch.magnitudes else {}
+    if known.kind is not None:
+        seen = None
+        if stretch.learnt is not None:
+            chains, shape = stretch.learnt.chains, stretch.frames.shape[1:]
+            places = chains.spots.places + stretch.corner
+            seen = Sightings(
+                chains.spots.frame,
+                places,
+                chains.after,
+                np.ones(len(places)),
+                stretch.shape or shape,
+            )
+        document = on_grid(document, seen, known)
+    if known.kind is not None or (stretch.learnt is not None and stretch.learnt.deep):
+        document.get("filter", {}).pop("settle", None)
+    return rounded(document)
+
+
+def rounded(document: Document) -> Document:
+    """The document with no more digits than estimates deserve."""
+    return {name: {k: _short(k, v) for k, v in table.items()} for name, table in document.items()}
+
+
+def _short(key: str, value: Any) -> Any:
+    if isinstance(value, str | int) or key in ("bad_cells", "whitening"):
+        return value
+    digits = (
+        7 if key in ("level", "offset", "background", "survival", "spacing", "first_centre") else 3
+    )
+    value = round(value, 4) if key == "survival" else value
+    return np.vectorize(lambda number: float(f"{number:.{digits}g}"))(value).tolist()
+
+
+def _quiet(stretch: Stretch) -> np.ndarray:
+    """The values that are far from every path."""
+    near = np.zeros(stretch.frames.shape, bool)
+    if stretch.learnt is not None:
+        _, population, spots = stretch.learnt.chains[:3]
+        cells = np.clip(np.rint(spots.places), 0, np.array(near.shape[1:]) - 1).astype(int)
+        near[spots.frame, *cells.T] = True
+        side = 2 * math.ceil(2.5 * population.width) + 1
+        near = ndimage.maximum_filter(near, (1, *(side,) * (near.ndim - 1)))
+    seen = ~np.isnan(stretch.frames)
+    return stretch.frames[seen & ~near if np.sum(seen & ~near) > 200 else seen].astype(float)
+
+
+def _magnitude_noise(stretch: Stretch, known: Known) -> Document:
+    quiet = _quiet(stretch)
+    shape = max(clutter_shape(quiet), LEAST_SHAPE)
+    kind = known.noise or ("k" if shape < 5 and quiet.size > 20_000 else "rice")
+    if kind == "k":
+        return {"model": kind, "sigma": math.sqrt(np.mean(quiet**2) / 2), "shape": shape}
+    return {"model": kind, "sigma": float(np.median(quiet[quiet > 0])) / math.sqrt(math.log(4))}
+
+
+def _camera_noise(stretch: Stretch, known: Known) -> Document:
+    """Gaussian noise unless told otherwise."""
+    sigma, shot, mismatch = stretch.sigma, 0.0, 0.0
+    if stretch.learnt is not None:
+        population = stretch.learnt.chains.population
+        shot, mismatch = population.shot, population.mismatch
+    if known.noise == "poisson":
+        subtracted = stretch.background.method != "none"
+        return _poisson(known, sigma, shot, typical_level(stretch.frames), subtracted)
+    noise = {"sigma": sigma, "mismatch": mismatch, "shot": shot}
+    return {key: value for key, value in noise.items() if value}
+
+
+def _poisson(known: Known, sigma: float, gain: float, level: float, subtracted: bool) -> Document:
+    """A camera whose empty frame has the measured deviation and level."""
+
+    def given(key: str, otherwise: float) -> float:
+        return known.number(f"noise.{key}", otherwise)
+
+    # The frames fix only the sum of read noise and counting noise.
+    read, light = given("read_noise", 0.2 * sigma), level - given("offset", 0)
+    counted = max(sigma**2 - read**2, 0)
+    gain = given("gain", gain or (counted / light if light > 0 and counted else sigma / 100))
+    background = given("background", counted / gain)
+    read = math.sqrt(max(sigma**2 - gain * background, 0.04 * sigma**2))
+    noise = {"model": "poisson", "gain": gain, "read_noise": read, "background": background}
+    return noise | ({"subtracted": True} if subtracted else {"offset": level - background})
+
+
+def _signal(stretch: Stretch, known: Known, noise: Document) -> Document:
+    if stretch.learnt is None:
+        return {}
+    population, rank = stretch.learnt.chains.population, len(known.spacing)
+    width, signal = _shape(population, known)
+    peak = float(peaks_of(population.mean, rank))
+    if known.width is not None:
+        peak *= float(np.prod(width[::-1] / known.width)) ** 0.5
+    spread, drift = (np.sqrt(of_brightness(own, rank)) for own in population[2:4])
+    unequal = population.spread[BRIGHTNESS] > _MARKED * LEAST.spread[BRIGHTNESS]
+    if stretch.magnitudes:
+        given = {k: known.number(f"noise.{k}", v) for k, v in noise.items() if k != "model"}
+        kind = {"rice": RiceNoise, "rayleigh": RayleighNoise, "k": KNoise}[noise["model"]]
+        high, _ = _before_noise(kind(**given), peak * math.exp(spread[0]), rank)
+        peak, widening = _before_noise(kind(**given), peak, rank)
+        spread[0], width, signal = math.log(high / peak), width * widening, {}
+    elif population.spread[SIZE] > _MARKED * LEAST.spread[SIZE]:
+        signal, unequal = signal | {"width_spread": spread[1], "width_drift": drift[1]}, True
+    if (
+        not stretch.magnitudes
+        and population.flicker[BRIGHTNESS] > _MARKED * LEAST.flicker[BRIGHTNESS]
+    ):
+        signal["flicker"], unequal = population.flicker[BRIGHTNESS] ** 0.5, True
+    if population.blinking[0] > _BLINKING and not stretch.magnitudes:
+        signal["blinking"] = population.blinking
+    if unequal:
+        usual = known.number("signal.amplitude", peak)
+        signal |= {"amplitude_scale": "log", "amplitude_spread": usual * spread[0]}
+        signal |= {"amplitude_drift": usual * drift[0]}
+        signal["amplitude_floor"] = 0.4 * math.exp(-2 * spread[0])
+    if (known.depth or 0) > 1 and not stretch.learnt.deep:
+        # The user expects targets that are far fainter than those that were learnt.
+        usual = known.number("signal.amplitude", peak)
+        signal.pop("blinking", None)
+        signal |= {"amplitude_scale": "log", "amplitude_spread": usual * max(spread[0], 1)}
+        signal["amplitude_floor"] = min(stretch.sigma / usual / math.sqrt(known.depth or 1), 0.1)
+    width = width * known.spacing
+    polarity = {1: "bright", -1: "dark", 0: "both"}[sum(population.signs)]
+    same = np.ptp(width) < 1e-6 * width[0]
+    return {"amplitude": peak, "width": width[0] if same else width, "polarity": polarity} | signal
+
+
+def _shape(population: Population, known: Known) -> tuple[np.ndarray, Document]:
+    """The usual spot's widths in cells, x first, and the keys for the rest of its shape."""
+    rank, keys = len(known.spacing), dict[str, Any]()
+    covariance = shape_power(population.mean, rank, 2)[::-1, ::-1]
+    width = np.sqrt(np.diag(covariance))
+    directions = np.sign(known.changes.get("grid.spacing", 1)) * width
+    skew = (covariance / np.outer(directions, directions))[np.triu_indices(rank, 1)]
+    if np.abs(skew).max(initial=0) > 0.05:
+        keys["skew"] = np.clip(skew, -0.95, 0.95)
+    if abs(population.mean[FLATNESS]) > 0.05:
+        keys["flatness"] = math.exp(population.mean[FLATNESS])
+    if population.halo.any():
+        keys["halo"] = population.halo
+    changing = np.delete(population.flicker, [BRIGHTNESS, FLATNESS]).mean()
+    if changing > _MARKED * LEAST.flicker[SIZE]:
+        keys["elongation"] = changing**0.5
+    return width, keys
+
+
+def _before_noise(noise: Noise, rise: float, rank: int) -> tuple[float, float]:
+    """The amplitude of a spot that raises the mean by `rise`, and how much wider it is than that.
+
+    The mean of a magnitude hardly grows with a weak signal, which cuts off a spot's skirts.
+    """
+    radii = np.linspace(0, 5, 60)
+    signals = np.append(0, np.geomspace(1e-3, 1e6, 400)) * float(noise.mean_of(jnp.zeros(())))
+    means = np.asarray(noise.mean_of(jnp.asarray(signals, jnp.float32)), float)
+    rises, seen = means - means[0], rise * np.exp(-(radii**2) / 2)
+
+    def misfit(logs: np.ndarray) -> np.ndarray:
+        signal = np.exp(logs[0] - (radii / np.exp(logs[1])) ** 2 / 2)
+        return (np.interp(signal, signals, rises) - seen) * radii ** ((rank - 1) / 2) / rise
+
+    start = [math.log(np.interp(rise, rises, signals)), 0]
+    amplitude, widening = np.exp(optimize.least_squares(misfit, start, diff_step=1e-3).x)
+    return float(amplitude), float(widening)
+
+
+def _life(stretch: Stretch, known: Known) -> Document:
+    """The motion and the birth."""
+    if stretch.learnt is None:
+        assert known.width is not None
+        movement, kind = any_movement(float(known.width.mean()) / 2), "brownian"
+        movement, count, ending = (
+            movement.only([DIFFUSING if known.motion in (None, kind) else CARRIED]),
+            1.0,
+            0.01,
+        )
+    else:
+        (footage, population), kind = stretch.learnt.chains[:2], stretch.learnt.motion
+        movement, ending, (off, on) = population.movement, population.ending, population.blinking
+        count = population.density * footage.frames[0].size * (off + on) / on
+    kind, count = known.motion or kind, count / stretch.share
+    motion: Document = {"model": kind, "survival": 1 - ending}
+    motion |= {} if known.rank == 2 else {"dimensions": known.rank}
+    birth = {"rate": ending * count, "initial": count}
+    if stretch.learnt is not None and not stretch.magnitudes:
+        flashes = population.flashes * footage.frames[0].size
+        birth |= {"flashes": flashes / stretch.share} if flashes * len(footage.frames) > 0.5 else {}
+    unit, period = known.spacing.prod() ** (1 / len(known.spacing)), known.period
+    intensity, speed = movement.intensity * unit**2 / period, movement.speed * unit / period
+    acceleration = movement.acceleration * unit**2 / period**3
+    if kind == "brownian" or (kind == "switching" and len(intensity) == 1):
+        motion["intensity"] = intensity[0]
+    elif kind == "switching":
+        shares = np.pad(movement.shares, (0, 4 - len(intensity)))
+        motion |= {"shares": shares, "switching": movement.switching}
+        motion |= {"still": intensity[STILL], "intensity": intensity[DIFFUSING], "speed": speed}
+        if len(intensity) > CARRIED:
+            motion |= {"acceleration": acceleration[CARRIED:], "jitter": intensity[CARRIED:]}
+    else:
+        motion["intensity"], birth["speed"] = (
+            max(
+                acceleration[0],
+                (0 if stretch.learnt and stretch.learnt.deep else 1e-5) * unit**2 / period**3,
+            ),
+            speed,
+        )
+    if kind == "coordinated-turn":
+        # Most of what a straight model puts down to chance is the turn.
+        motion |= {"intensity": motion["intensity"] / 10, "turn_intensity": 1e-4 / period**3}
+    return {"motion": motion, "birth": birth}

@@ -1,0 +1,96 @@
+"""Whether and how the scene of a sample moves."""
+
+import numpy as np
+
+from tiemb_jax._background.follow import centred
+from tiemb_jax._background.registration import (
+    Poses,
+    agreement,
+    detail_of,
+    from_middle,
+    poses_on_sky,
+    registered,
+    scene_moves,
+)
+from tiemb_jax._learning.known import Known
+from tiemb_jax._learning.learn import Learnt
+from tiemb_jax._learning.sample import (
+    Sample,
+    Tile,
+)
+from tiemb_jax._models.background import Background
+from tiemb_jax._settling.light import Light, noise_at
+
+# The log likelihood that fitting one number of a frame's shift earns by chance.
+_SHIFT_COST = 2.0
+# A WCS must make the frames this share as alike as their own registration does.
+_AGREEMENT = 0.97
+
+
+def poses_of(frames: np.ndarray, background: Background, stated: bool) -> Poses:
+    """How the scene moves, if it does or the user says so."""
+    if background.follow and (background.register or not stated):
+        detail = detail_of(centred(frames))
+        poses, _ = registered(detail)
+        if stated or scene_moves(detail, poses):
+            return poses
+    return at_rest(frames)
+
+
+def sky_poses(
+    sample: Sample,
+    tile: Tile,
+    frames: np.ndarray,
+    measured: Poses,
+    background: Background,
+    known: Known,
+) -> Poses | None:
+    """The poses that the files' WCS gives, if they move and the stars do not belie them."""
+    refused = any(
+        f"background.{key}" in known and not getattr(background, key) for key in ("wcs", "register")
+    )
+    if sample.sky is None or not background.follow or refused:
+        return None
+    numbers, corner = (
+        range(sample.first, sample.first + len(frames)),
+        tuple(own.start for own in tile),
+    )
+    values = from_middle(poses_on_sky(sample.sky, numbers, corner, frames.shape[1:])[0])
+    if np.abs(values[:, :2]).max() > max(frames.shape[1:]):
+        return None
+    poses, detail = Poses(frames.shape[1:], values), detail_of(centred(frames))
+    belied = not measured.still and agreement(detail, poses) < _AGREEMENT * agreement(
+        detail, measured
+    )
+    return poses if background.wcs or not (poses.still or belied) else None
+
+
+def at_rest(frames: np.ndarray) -> Poses:
+    """The poses of a scene that does not move."""
+    return Poses(frames.shape[1:], np.zeros((len(frames), frames.ndim)))
+
+
+def only_spots_move(frames: np.ndarray, learnt: Learnt | None) -> bool:
+    """Whether the scene rests, apart from the targets, whose light may have passed for it."""
+    if learnt is None:
+        return False
+    footage, _, spots = learnt.chains[:3]
+    light = Light(footage, spots, np.zeros(3))
+    heights = np.abs(light.peaks) / noise_at(footage, spots.frame, spots.places)
+    rest, rows = frames.copy(), np.arange(len(heights))
+    reach = 2 + 1.3 * np.log(np.maximum(heights, 1))
+    for own, cells, index, inside, _ in light.patches(rows, reach):
+        rest.flat[index[inside & (light.offsets(own, cells)[1] < reach[own, None] ** 2)]] = np.nan
+    detail = detail_of(centred(rest))
+    return not scene_moves(detail, registered(detail)[0])
+
+
+def coherence(learnt: Learnt | None) -> float:
+    """The log likelihood of the links between the spots, for each spot."""
+    if learnt is None:
+        return -np.inf
+    chains = learnt.chains
+    total = chains.odds()[chains.after < 0].sum() - chains.spots.evidence.sum()
+    # Each frame's shift was fitted to the spots, at about the cost of placing one.
+    total -= _SHIFT_COST * chains.footage.origins.size * learnt.carried
+    return float(total) / len(chains.after)

@@ -1,0 +1,248 @@
+"""One stretch of frames, examined: its defects, scene, noise and spots."""
+
+import copy
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tiemb_jax._background.background import mean_image
+from tiemb_jax._background.follow import centred
+from tiemb_jax._background.level import cleaned
+from tiemb_jax._background.magnitudes import magnitude_scale
+from tiemb_jax._background.still import filled, still_spots
+from tiemb_jax._learning.dim import DEPTH, dim_targets
+from tiemb_jax._learning.known import MAGNITUDES, Known
+from tiemb_jax._learning.learn import Learnt, learnt_from
+from tiemb_jax._learning.noise import are_magnitudes, noise_level
+from tiemb_jax._learning.paths import matched
+from tiemb_jax._learning.poses import at_rest, coherence, only_spots_move, poses_of, sky_poses
+from tiemb_jax._learning.sample import (
+    Sample,
+    Tile,
+    all_frames,
+    bad_cells,
+    busiest_tiles,
+    in_memory,
+    typical_level,
+)
+from tiemb_jax._learning.search import guesses, why_nothing
+from tiemb_jax._learning.views import Views
+from tiemb_jax._models.background import Background
+from tiemb_jax._settling.light import noise_at
+from tiemb_jax._settling.spots import Footage
+
+# The width in cells for which a scene is first separated from spots of unknown size.
+_FIRST_WIDTH = 1.6
+# That takes wide, still spots for scene. They are targets if they stand out by this margin more.
+_WIDE_WIDTHS, _WIDE_MARGIN = (2.5, 4.0), 2.1
+# Spots with this log likelihood ratio in a frame, 3 deviations, need no deeper search.
+_PLAIN = 4.5
+
+
+class Stretch(NamedTuple):
+    """What is known of a stretch of frames."""
+
+    background: Background
+    magnitudes: bool
+    sigma: float
+    """The typical deviation of a cell."""
+    frames: np.ndarray
+    """The part that was searched, without defects, and of magnitudes with their noise made even."""
+    share: float
+    """That part's share of a frame."""
+    learnt: Learnt | None
+    reason: str
+    """Why nothing was learnt."""
+    corner: tuple[int, ...] = ()
+    """The first cell of that part."""
+    shape: tuple[int, ...] = ()
+    """Of a whole frame."""
+
+
+def examine(sample: Sample, known: Known, tiles: int) -> Stretch | None:
+    """The scene in the first of up to `tiles` parts that shows spots, or None if all is blank."""
+    frames, variance, gaps = sample[:3]
+    sigma, noisy = noise_level(frames)
+    if not sigma:
+        return None
+    magnitudes = shows_magnitudes(sample, known)
+    given: dict[str, Any] = {"method": "none" if magnitudes else "auto"}
+    given |= known.background
+    if given["method"] == "constant" or "growth" in given:
+        given.setdefault("level", typical_level(frames))
+    given.setdefault("follow", given["method"] in ("auto", "static") and "growth" not in given)
+    measurable = given["method"] == "none" if magnitudes else given["follow"]
+    stated = any(f"noise.{key}" in known for key in ("sigma", "background"))
+    given.setdefault("measure_noise", measurable and noisy and not stated)
+    given.setdefault("skip_flashes", not magnitudes)
+    kind = "magnitudes" if magnitudes else "counts" if known.noise == "poisson" else "additive"
+
+    def search(background: Background, despike: bool, tile: Tile, part: np.ndarray) -> Stretch:
+        poses = poses_of(part, background, "background.register" in known)
+        if (stated_poses := sky_poses(sample, tile, part, poses, background, known)) is not None:
+            poses, background = (
+                stated_poses,
+                dataclasses.replace(background, register=True, wcs=True),
+            )
+        own = dataclasses.replace(background, register=background.register or not poses.still)
+        stated = None if variance is None else variance[:, *tile]
+        views = Views(part, own, sigma, poses, stated, kind)
+        views.despike, views.whiten = despike, views.whiten and noisy
+        stretch = _searched(views, known, part.size / frames.size, gaps)
+        if own.register and not background.register and only_spots_move(part, stretch.learnt):
+            views = Views(part, background, sigma, at_rest(part), stated, kind)
+            views.despike, views.whiten = despike, views.whiten and noisy
+            other = _searched(views, known, part.size / frames.size, gaps)
+            return max(other, stretch, key=lambda own: coherence(own.learnt))
+        return stretch
+
+    def look(background: Background, despike: bool) -> Stretch:
+        clean = all_frames(cleaned(background, in_memory(frames)))
+        for tile in busiest_tiles(clean, tiles):
+            if (stretch := search(background, despike, tile, clean[:, *tile])).learnt is not None:
+                break
+        return stretch._replace(corner=tuple(own.start for own in tile), shape=frames.shape[1:])
+
+    broad = not _narrow(known.width)
+    given.setdefault(
+        "bad_cells", bad_cells(frames, max(sigma, _half_step(frames))) if broad else None
+    )
+    stretch = look(Background(**given), broad)
+    if (
+        broad
+        and stretch.learnt is not None
+        and _narrow(np.array(stretch.learnt.chains.population.width))
+    ):
+        given["bad_cells"] = known.background.get("bad_cells")
+        return look(Background(**given), False)
+    return stretch
+
+
+def shows_magnitudes(sample: Sample, known: Known) -> bool:
+    """Whether the values are magnitudes of complex noise and echoes."""
+    frames = sample.frames
+    if known.noise in MAGNITUDES or not (known.may_be_magnitudes and (frames > 0).any()):
+        return known.noise in MAGNITUDES
+    if sample.complex or (frames < 0).any() or not noise_level(frames)[1]:
+        return sample.complex
+    return are_magnitudes(frames / magnitude_scale(frames, None))
+
+
+def _narrow(width: np.ndarray | None) -> bool:
+    """Whether spots could be taken for spikes."""
+    return width is not None and bool(width.min() < 0.7)
+
+
+def _half_step(frames: np.ndarray) -> float:
+    """Half of the step between whole numbers, if the values are such."""
+    values = np.unique(frames[0][~np.isnan(frames[0])])
+    return float(np.diff(values).min()) / 2 if 1 < len(values) < 30 else 0.0
+
+
+def _searched(views: Views, known: Known, share: float, gaps: np.ndarray | None) -> Stretch:
+    background, magnitudes = views.background, views.kind == "magnitudes"
+    if magnitudes:
+        known = copy.copy(known)
+        known.signs, known.additive = (1,), False
+    widths = [_FIRST_WIDTH, *_wide_and_still(views)] if known.width is None else [known.width.max()]
+    trials = (_learnt(views, known, gaps, width) for width in widths)
+    if (learnt := _deeper(views, known, gaps, next(filter(None, trials), None))) is None:
+        views.first_width = widths[0]
+        view, reason = (
+            views.view(widths[0], 0),
+            why_nothing(views(widths[0]), widths[0], known.signs),
+        )
+        usual = float(np.median(view.sigma))
+    else:
+        footage, population, spots = learnt.chains[:3]
+        view, reason = views.view(population.width, sum(population.signs)), ""
+        usual = float(np.median(noise_at(footage, spots.frame, spots.places)))
+    if background.follow:
+        carried = background.carried or (learnt is not None and bool(learnt.carried))
+        background = dataclasses.replace(
+            background, carried=carried, size=view.size, whitening=view.whitening
+        )
+    frames = views.frames
+    if magnitudes:
+        usual = float(np.median(view.sigma))
+        frames = frames * (usual / view.sigma)
+    return Stretch(background, magnitudes, usual, frames, share, learnt, reason)
+
+
+def _learnt(
+    views: Views, known: Known, gaps: np.ndarray | None, first_width: float
+) -> Learnt | None:
+    """What the first guess that holds leads to. Spots that ride on the scene are sought first."""
+    background, shifts, views.first_width = (
+        views.background,
+        views.poses.values[:, :-1],
+        first_width,
+    )
+    stated, side = "background.carried" in known, min(views.frames.shape[1:])
+    for carried in [background.carried] if stated else [True, False][not background.register :]:
+        film = functools.partial(_footage, views, known, gaps, carried * shifts)
+        for guess in guesses(views.steadied if carried else views, side, known.signs, known.width):
+            views.forget_signs()
+            paths = [p._replace(places=p.places + carried * shifts[p.frames]) for p in guess.paths]
+            choice = shifts if background.register and not stated else None
+            if learnt := learnt_from(guess._replace(paths=paths), film, choice, known):
+                return learnt
+    return None
+
+
+def _footage(
+    views: Views,
+    known: Known,
+    gaps: np.ndarray | None,
+    origins: np.ndarray,
+    width: float,
+    sign: int,
+) -> Footage:
+    spacing = np.ones_like(known.spacing) if known.kind else known.spacing
+    scale = (spacing.prod() ** (1 / len(spacing)) / spacing)[::-1]
+    frames, sigma = views(width, sign), views.view(width, sign).sigma
+    clutter = matched(frames, max(width, 0.6)).sigma
+    return Footage.of(frames * sigma, clutter * sigma, gaps, origins, scale)
+
+
+def _deeper(
+    views: Views, known: Known, gaps: np.ndarray | None, learnt: Learnt | None
+) -> Learnt | None:
+    """What sums over many frames show, if single frames show little and those show more."""
+    odds = 0.0
+    if learnt is not None:
+        chains = learnt.chains
+        ends = chains.after < 0
+        if chains.evidence()[ends].sum() > _PLAIN * len(ends):
+            return learnt
+        odds = float(chains.odds()[ends].sum())
+    if known.depth == 1:
+        return learnt
+    background, views.first_width = (
+        views.background,
+        _FIRST_WIDTH if known.width is None else known.width.max(),
+    )
+    if known.depth is None and views.view(views.first_width, 0).whitening is not None:
+        return learnt  # Correlated noise gives such sums by itself.
+    carried = background.carried if "background.carried" in known else background.register
+    width, origins = views.first_width, carried * views.poses.values[:, :-1]
+    film = functools.partial(_footage, views, known, gaps, origins, width, 0)
+    choices = (
+        known.signs,
+        None if known.width is None else width,
+        known.depth or DEPTH,
+        known.motions,
+    )
+    found = dim_targets(views.steadied(width) if carried else views(width), film, gaps, choices)
+    return found[0] if found is not None and found[1] > odds else learnt
+
+
+def _wide_and_still(views: Views) -> list[float]:
+    """The width of plain spots in the mean frame that are too wide for a first search, if any."""
+    if not views.background.follow or views.background.method == "static":
+        return []
+    mean = mean_image(centred(views.frames))
+    mean, noise = filled(mean, np.isnan(mean)), np.array(views.sigma / len(views.frames) ** 0.5)
+    return [w for w in _WIDE_WIDTHS if still_spots(mean, noise, w, 0, _WIDE_MARGIN).any()][:1]

@@ -1,0 +1,106 @@
+"""A sample without its scene and in units of its noise, for any guess at the spots."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from tiemb_jax._background.defects import without_lone_cells
+from tiemb_jax._background.follow import centred
+from tiemb_jax._background.level import LEAST_NOISE, background_size, flattened
+from tiemb_jax._background.magnitudes import magnitude_scale
+from tiemb_jax._background.registration import Poses
+from tiemb_jax._background.separate import Aim, Separation
+from tiemb_jax._background.whitening import width_before
+from tiemb_jax._learning.sample import all_frames, in_memory, typical_level
+from tiemb_jax._models.background import Background
+
+_SPIKE = 6.0
+# The deviation and the mean of Rayleigh noise, over its sigma.
+_RAYLEIGH = math.sqrt(2 - math.pi / 2), math.sqrt(math.pi / 2)
+
+
+class View(NamedTuple):
+    """Frames in units of `sigma`, and how they were made."""
+
+    frames: np.ndarray
+    sigma: np.ndarray
+    size: int | None = None
+    whitening: np.ndarray | None = None
+
+
+class Views:
+    """Each view is made once."""
+
+    def __init__(
+        self,
+        frames: np.ndarray,
+        background: Background,
+        sigma: float,
+        poses: Poses,
+        variance: np.ndarray | None,
+        kind: str,
+    ) -> None:
+        """`kind` is the noise: "magnitudes", "counts" with their own level, or "additive"."""
+        self.frames, self.background, self.sigma = frames, background, sigma
+        self.poses, self.variance, self.kind = poses, variance, kind
+        self.despike, self.whiten = True, kind == "additive"
+        self.first_width = 1.6
+        self._made: dict[tuple[int, int], View] = {}
+
+    def __call__(self, width: float, sign: int = 0) -> np.ndarray:
+        """The frames for spots of a width and a sign. With a sign of 0, the width is a guess."""
+        frames = self.view(width, sign).frames
+        return without_lone_cells(frames, _SPIKE) if self.despike else frames
+
+    def steadied(self, width: float) -> np.ndarray:
+        """The frames for spots of either sign, each moved back by the scene's shift."""
+        pairs = zip(self(width), self.poses.values[:, :-1], strict=True)
+        return np.stack([ndimage.shift(np.nan_to_num(frame), -shift) for frame, shift in pairs])
+
+    def view(self, width: float, sign: int) -> View:
+        """The view for a width. A followed scene keeps the first that it was given for a sign.
+
+        It hardly hangs on the width, and a wider view would leave lumps that widen the next one.
+        """
+        size = background_size(width)
+        if self.background.follow:
+            if sign and (kernel := self.view(width, 0).whitening) is not None:
+                width = width_before(kernel, width)
+            size = background_size(max(width if sign else self.first_width, 1))
+            size = next((made for made, own in self._made if sign and own == sign), size)
+        key = (self.background.size or size, sign)
+        key = (0, 0) if self.kind == "magnitudes" else key
+        if key not in self._made:
+            self._made[key] = self._view(*key)
+        return self._made[key]
+
+    def forget_signs(self) -> None:
+        """Let a new search choose its own width."""
+        self._made = {key: view for key, view in self._made.items() if not key[1]}
+
+    def _view(self, size: int, sign: int) -> View:
+        frames, background = self.frames, self.background
+        if self.kind == "magnitudes":
+            scale = magnitude_scale(frames, None)
+            if not background.measure_noise:
+                scale = np.full_like(scale, np.median(scale))
+            return View((frames / scale - _RAYLEIGH[1]) / _RAYLEIGH[0], _RAYLEIGH[0] * scale)
+        sigma = np.broadcast_to(np.float32(self.sigma), frames.shape)
+        if not background.follow:
+            counted = self.kind == "counts" and background.method == "none"
+            level = flattened(background, in_memory(frames), size, sign)
+            return View(
+                (frames - typical_level(frames) if counted else all_frames(level)) / sigma, sigma
+            )
+        aim = Aim(
+            size / background_size(1), sign, background.method == "static", LEAST_NOISE * self.sigma
+        )
+        learn = self.whiten and background.whitening is None
+        parts = Separation(centred(frames), self.poses, aim, self.variance).run(
+            background.whitening, learn
+        )
+        if background.measure_noise:
+            sigma = parts.sigma
+        return View(parts.frames / sigma, sigma, size, parts.whitening)

@@ -1,0 +1,147 @@
+"""Decoys: what the tracks leave of a recording, spoilt so that no target survives, and tracked."""
+
+import copy
+import dataclasses
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from tiemb_jax._background.coordinates import cells_of, grid_of
+from tiemb_jax._background.images import matched
+from tiemb_jax._background.level import frame_changes, width_in_cells
+from tiemb_jax._files.tracks import Tracks, joined
+from tiemb_jax._models.noise import GaussianNoise
+from tiemb_jax._models.per_frame import for_frames
+from tiemb_jax._pipeline.engine import Chunk, padded_to
+from tiemb_jax._pipeline.job import Tracking
+from tiemb_jax._pipeline.settling import settled_stretch
+from tiemb_jax._pipeline.stretches import Stretch
+from tiemb_jax._pipeline.timeline import OPENING, Timeline
+
+# The values in a stretch, its frames, and the most stretches of one recording.
+_VALUES, _FRAMES, _STRETCHES = 1 << 21, (16, 128), 3
+_MOST_SHIFTED = 3
+
+
+def places_for_decoys(timeline: Timeline, frames: int) -> list[range]:
+    """Stretches of the first run, spread over it, whose size is bounded."""
+    length = int(np.clip(_VALUES // math.prod(timeline.plan.frame_shape), *_FRAMES))
+    if not timeline.source.repeatable:
+        return [range(min(timeline.kept, frames, max(length, OPENING)))]
+    if frames < 2 * length:
+        return [range(start := max(frames - length, 0) // 2, min(start + length, frames))]
+    count = min(frames // length, _STRETCHES)
+    starts = (round((index + 0.5) * frames / count - length / 2) for index in range(count))
+    return [range(start, start + length) for start in starts]
+
+
+def near_tracks(timeline: Timeline, stretch: Stretch, tracks: Tracks) -> np.ndarray:
+    """The values of a stretch that a table's targets may have a part in."""
+    grid, shape = grid_of(timeline.model, tracks["frame"]), stretch.frames.shape
+    near, reach = np.zeros(shape, bool), math.ceil(3 * width_in_cells(timeline.model))
+    offsets = np.argwhere(np.ones((2 * reach + 1,) * grid.rank)) - reach
+    cells, numbers = np.rint(cells_of(grid, tracks)).astype(int), tracks["frame"] - stretch.first
+    for offset in offsets[np.linalg.norm(offsets, axis=1) <= reach]:
+        near[numbers, *np.clip(cells + offset, 0, np.array(shape[1:]) - 1).T] = True
+    return near
+
+
+def patched(stretch: Stretch, near: np.ndarray) -> np.ndarray:
+    """The frames in units of their noise, with other cells in the place of those `near` a track.
+
+    Subtracting the tracks would leave the errors of their fit, and holes would break ghosts up.
+    """
+    others = np.where(near, np.nan, stretch.frames / stretch.scale)
+    values, random = others, np.random.default_rng(0)
+    for _ in range(8):
+        moved = np.roll(others, random.integers(values.shape[1:]), range(1, values.ndim))
+        values = np.where(near & np.isnan(values), moved, values)
+    return values
+
+
+def decoy_tracks(
+    timeline: Timeline, stretch: Stretch, near: np.ndarray
+) -> Iterator[tuple[str, Tracks]]:
+    """The tracks of each decoy, and how it was made.
+
+    A turned sign keeps clutter that lasts, and a shift of each frame keeps clutter of one sign.
+    """
+    values = patched(stretch, near)
+    if isinstance(timeline.model.noise, GaussianNoise):
+        turned = _turned(timeline, stretch, near)
+        yield "turned", _tracked(timeline, turned, patched(turned, near))
+    for seed in range(int(np.clip(_VALUES // values.size, 1, _MOST_SHIFTED))):
+        shifts = np.random.default_rng(seed).integers(
+            values.shape[1:], size=(len(values), values.ndim - 1)
+        )
+        moved = [np.roll(f, shift, range(f.ndim)) for f, shift in zip(values, shifts, strict=True)]
+        yield "shifted", _tracked(timeline, stretch, np.stack(moved))
+
+
+def _turned(timeline: Timeline, stretch: Stretch, near: np.ndarray) -> Stretch:
+    """Clutter was measured on the side that has no targets, so it is measured again.
+
+    Where slow spots count, that would take the places that real targets have left for such spots.
+    """
+    model, follower = timeline.model, timeline.follower
+    if follower is None or not follower.aim.moving_only or not timeline.source.repeatable:
+        return stretch._replace(frames=-stretch.frames)
+    span = follower.opposite(range(stretch.first, stretch.first + len(near)), near)
+    frames = span.frames.astype(stretch.frames.dtype)
+    return Stretch(stretch.first, frames, frame_changes(model, span.sigma, span.poses))
+
+
+class _Decoy(Timeline):
+    """A stretch with the model and the plan of its recording, so that nothing is compiled again."""
+
+    def __init__(self, real: Timeline, stretch: Stretch) -> None:
+        vars(self).update(vars(copy.copy(real)))
+        numbers = stretch.first + np.arange(len(stretch.frames))
+        self.real, self.stretch, self.frames = real, stretch, len(numbers)
+        self.model = for_frames(real.model, numbers)
+        self.gaps = None if real.gaps is None else real.gaps[numbers]
+        self.recording = dataclasses.replace(real.recording, frames=len(numbers), runs=None)
+
+    def chunks(self, runs: Sequence[int], start: int = 0) -> Iterator[Chunk]:
+        size, (_, frames, series) = self.chunk_size, self.stretch
+        for first in range(start, len(frames), size):
+            part = slice(first, first + size)
+            gaps = None if self.gaps is None else padded_to(size, self.gaps[part], 1)
+            changes = {key: padded_to(size, values[part], 1) for key, values in series.items()}
+            yield Chunk(
+                padded_to(size, frames[part])[None], len(frames[part]), first, gaps, None, changes
+            )
+
+    def labelled(self, table: Tracks) -> Tracks:
+        return self.real.labelled(
+            Tracks(table.to_dict() | {"frame": table["frame"] + self.stretch.first})
+        )
+
+
+def _tracked(timeline: Timeline, stretch: Stretch, values: np.ndarray) -> Tracks:
+    parts: list[Tracks] = []
+    stretch = stretch._replace(frames=values * stretch.scale)
+    job = Tracking(_Decoy(timeline, stretch), {"tracks": parts.append})
+    with warnings.catch_warnings(action="ignore"):  # They would name frames of no recording.
+        for _ in job.run(progress=False):
+            pass
+    job.finish()
+    table, model = joined(parts), timeline.model
+    if timeline.revised:
+        table = timeline.labelled(settled_stretch(timeline, stretch, table))
+    cells = np.clip(
+        np.rint(cells_of(grid_of(model, table["frame"]), table)), 0, np.array(values.shape[1:]) - 1
+    )
+    scores = scores_of(timeline, values)[table["frame"] - stretch.first, *cells.astype(int).T]
+    return Tracks(table.to_dict() | {"score": scores})
+
+
+def scores_of(timeline: Timeline, values: np.ndarray) -> np.ndarray:
+    """The matched filter of `patched` values in deviations, or 0 unless the noise is Gaussian."""
+    model = timeline.model
+    if not isinstance(model.noise, GaussianNoise):
+        return np.zeros_like(values)
+    unit = 1 if model.background.measure_noise else model.noise.sigma
+    return matched(values / unit, width_in_cells(model))

@@ -1,0 +1,68 @@
+"""The model of a filter that only finds the tracks to settle.
+
+Its spots are plain Gaussians, whose windows are several times smaller than those of spots with a
+halo or widths of their own. Most recordings then have one of a few kinds of model to compile.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from tiemb_jax._filter.plan import Plan
+from tiemb_jax._models.model import Model, as_arrays
+from tiemb_jax._models.noise import GaussianNoise
+from tiemb_jax._pipeline.planning import make_plan, with_bank
+from tiemb_jax._settling.population import LEAST
+
+_SHAPES = ("halo", "skew", "flatness", "elongation", "width_spread", "width_drift")
+# The filter's fits are rough, so it assumes at least this mismatch.
+_ROUGH = 0.2
+_LEAST_WINDOW = 12
+_NEVER = 1e-6
+
+
+def sketched(model: Model, shape: tuple[int, ...], gaps: np.ndarray | None) -> tuple[Model, Plan]:
+    """The sketch of a checked model that settles, and its plan."""
+    plain = _with_plain_spots(model)
+    plan = with_bank(plain, make_plan(plain, shape), gaps)
+    if plan.bank is not None:
+        return plain, plan
+    general = _in_general_form(plain)
+    plan = make_plan(general, shape, quiet=True)
+    small = max(plan.window) <= _LEAST_WINDOW and model.filter.window is None
+    if small and len(shape) == 2 and min(shape) >= 2 * _LEAST_WINDOW:
+        sizes = {"window": (_LEAST_WINDOW,) * 2, "template": (_LEAST_WINDOW // 2,) * 2}
+        plan = dataclasses.replace(plan, **sizes)  # type: ignore[arg-type]
+    return general, plan
+
+
+def _with_plain_spots(model: Model) -> Model:
+    changes: dict[str, Any] = dict.fromkeys(_SHAPES)
+    if (entry := model.signal.own_entries().get("amplitude")) is not None:
+        changes |= {"amplitude_spread": entry.spread, "amplitude_drift": entry.drift}
+        changes |= {"flicker": None}
+    if isinstance(noise := model.noise, GaussianNoise):
+        shot = 0.0 if noise.shot is None else noise.shot
+        noise = dataclasses.replace(noise, mismatch=np.maximum(noise.mismatch, _ROUGH), shot=shot)
+    signal, birth = _changed(model.signal, **changes), _changed(model.birth, flashes=None)
+    return as_arrays(dataclasses.replace(model, signal=signal, noise=noise, birth=birth))
+
+
+def _in_general_form(model: Model) -> Model:
+    """The same targets, as ones that may differ in brightness and blink, but hardly do."""
+    signal: Any = model.signal
+    if signal.amplitude_spread is None and not signal.swerling:
+        spread, drift = (
+            signal.amplitude * own[0] ** 0.5 / 4 for own in (LEAST.spread, LEAST.drift)
+        )
+        signal = _changed(
+            signal, amplitude_spread=spread, amplitude_drift=drift, amplitude_scale="log"
+        )
+    if signal.blinking is None:
+        signal = _changed(signal, blinking=(_NEVER, LEAST.blinking[1]))
+    return as_arrays(dataclasses.replace(model, signal=signal))
+
+
+def _changed(part: Any, **changes: Any) -> Any:
+    return dataclasses.replace(part, **changes)
