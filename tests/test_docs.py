@@ -7,22 +7,14 @@ from pathlib import Path
 import pytest
 from matplotlib import pyplot
 
-from benchmarks.pictures import WALKTHROUGHS, blocks, follow
+from benchmarks.pictures import blocks, follow
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-SLOW = (*WALKTHROUGHS, "tuning.md", "noise.md")
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(
-            page, id=page.name, marks=pytest.mark.slow if page.name in SLOW else pytest.mark.long
-        )
-        for page in filter(blocks, PAGES)
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_order_and_draw_its_pictures(page, tmp_path):
     pyplot.switch_backend("agg")
     try:

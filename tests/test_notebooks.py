@@ -8,16 +8,11 @@ nbformat = pytest.importorskip("nbformat")
 
 ROOT = Path(__file__).parents[1]
 
-
-NOTEBOOKS = [
-    pytest.param(
-        path, id=path.stem, marks=pytest.mark.long if path.stem[0] == "1" else pytest.mark.slow
-    )
-    for path in sorted(ROOT.glob("notebooks/*.ipynb"))
-]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS)
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_stores_no_output_runs_in_an_empty_folder_and_draws(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]

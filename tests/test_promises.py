@@ -145,6 +145,17 @@ def test_every_kind_of_job_resumes_to_the_table_that_its_release_gave(
     assert tj.score(expected, tracks, cutoff=1).total ** 2 / len(expected) < 0.05
 
 
+@pytest.mark.slow
+def test_a_job_of_format_2_that_settles_and_follows_a_scene_resumes(stored, capsys):
+    folder = "checkpoint-2-settled"
+    line = f"track scene.npy -c model-1-settled.toml -o tracks.csv --checkpoint {folder}"
+    assert main(line.split()) == 0
+    assert "Resuming after 128 frames" in capsys.readouterr().err
+    expected, tracks = tj.load_tracks(f"{folder}.csv"), tj.load_tracks("tracks.csv")
+    assert (tracks.columns, tracks.count) == (expected.columns, expected.count)
+    assert tj.score(expected, tracks, cutoff=1).total ** 2 / len(expected) < 0.01
+
+
 def test_a_model_file_with_a_table_and_a_series_opens_whole():
     model = tj.load_model(STORED / "model-1-volume.toml")
     assert (model.geometry.wrap, model.signal.table.shape) == ((True, False, False), (3, 3, 3))

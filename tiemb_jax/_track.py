@@ -15,7 +15,9 @@ from tiemb_jax._learning.estimate import NothingFound, estimate_model
 from tiemb_jax._models.fields import check_choice
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.protocols import AXES
+from tiemb_jax._models.usable import ignored_keys
 from tiemb_jax._models.validate import checked
+from tiemb_jax._pipeline.checkpoint import as_begun
 from tiemb_jax._pipeline.closing import filter_tables, whole_table
 from tiemb_jax._pipeline.frames import recording_for
 from tiemb_jax._pipeline.job import Tracking
@@ -61,11 +63,13 @@ def track(
             if estimated is None:
                 return no_rows(table, recording)
             given = checked(estimated)
-        timeline = Timeline(given, recording)
+        elif ignored := ignored_keys(model, given):
+            log.info(ignored)
+        timeline = Timeline(as_begun(given, checkpoint), recording)
     if checkpoint is not None:
         return resumable(timeline, table, checkpoint, progress)
-    parts: list[Tracks] = []
-    job = Tracking(timeline, dict.fromkeys(filter_tables(timeline, [table]), parts.append))
+    parts = {name: list[Tracks]() for name in filter_tables(timeline, [table])}
+    job = Tracking(timeline, {name: own.append for name, own in parts.items()})
     for _ in job.run(progress):
         pass
     job.finish()

@@ -64,7 +64,7 @@ def assert_done_but_for_the_bad_one():
 LINE = ["track", "a.npy", "bad.tif", "=b.npy", "-c", "model.toml", "-o", "out"]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_bad_file_stops_no_other(recordings, capsys):
     assert main([*LINE, "--jobs", "2", "--summary", "each.csv"]) == 1
     assert "Tracked 2 of 3" in capsys.readouterr().err

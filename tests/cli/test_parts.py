@@ -43,7 +43,7 @@ def columns(path):
     return {name: np.array([row[name] for row in rows], float) for name in rows[0]}
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_part_keeps_the_coordinates_and_times_of_the_whole():
     tracks = tracked("--frames", "5:20", "--region", "30:,10:90")
     x, y, k = (TRUTH[name] for name in ("x", "y", "frame"))
@@ -52,13 +52,13 @@ def test_a_part_keeps_the_coordinates_and_times_of_the_whole():
     np.testing.assert_allclose(tracks["y_um"], 0.2 * tracks["y"], rtol=1e-5)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_binned_cells_give_the_positions_of_the_whole():
     tracks = tracked("--bin", "2", "--region", "3:,1:", "--set", "noise.sigma=0.55")
     assert error(TRUTH, tracks) < 0.4
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_estimated_model_of_a_part_is_in_the_cells_of_the_whole():
     frames = FRAMES.copy()
     frames[:, 50, 61] += 200
@@ -69,7 +69,7 @@ def test_an_estimated_model_of_a_part_is_in_the_cells_of_the_whole():
     assert np.all(np.asarray(model.geometry.spacing) == 1)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_mask_keeps_its_cells():
     Image.fromarray(np.indices((96, 120))[1] >= 60).save("mask.png")
     tracks = tracked("--mask", "mask.png")

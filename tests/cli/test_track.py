@@ -109,7 +109,7 @@ def test_the_table_has_the_documented_columns_and_leaves_nothing_else_behind(tie
     assert len(list(Path().iterdir())) == 5
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", ["", "--set filter.smooth=false --ends ends.csv"])
 @pytest.mark.parametrize("frames", [0, 200, 599])
 def test_a_job_that_crashes_resumes_to_the_same_tracks(tiemb, monkeypatch, frames, changes):
@@ -162,7 +162,7 @@ def test_a_batch_resumes_after_its_finished_runs(tiemb, monkeypatch):
     assert text() + text("online.csv") == expected
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("line", [TRACK, SAVED])
 def test_ctrl_c_keeps_what_was_done_and_spares_the_earlier_file(tiemb, monkeypatch, line):
     tiemb(TRACK)

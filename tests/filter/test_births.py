@@ -61,7 +61,7 @@ def test_a_weak_target_is_found_beside_a_strong_one_which_gets_no_twin():
     assert sorted(tracks["amplitude"][tracks["frame"] == 30]) == pytest.approx([3, 16], abs=0.5)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_targets_too_weak_for_one_frame_are_found_and_extended_to_their_start():
     truth = standing(*[(x, y, 8, 59, 1) for x in (8, 24, 40) for y in (10, 30)])
     model, frames = tj.changed(MODEL, {"signal.amplitude": 1}), frames_of(truth)
@@ -223,7 +223,7 @@ def test_a_link_is_shadowed_by_its_excess_path_length():
     np.testing.assert_allclose(frame, [-5 * np.exp(-(5 + 5 - 8) / 2), -5], rtol=1e-4)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_person_in_the_radio_network_is_followed(recordings):
     from benchmarks.radio_walk import follow, measure
 

@@ -89,7 +89,7 @@ def test_a_motion_of_the_wrong_shape_is_refused():
         tj.init(dataclasses.replace(line_model(), motion=motion))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_nonlinear_motion_learns_a_turn_and_is_smoothed():
     def turn(_, state, t):
         x, vx, y, vy, rate = state

@@ -24,7 +24,7 @@ def colloid(folder, case):
     return measures(tj.load_tracks(folder / "trackpy_bright.csv"), tracks)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", ["given", "estimated", pytest.param("noisy", marks=pytest.mark.slow)]
 )
@@ -34,7 +34,7 @@ def test_the_colloid_gives_trackpys_bright_particles_and_the_published_slope(rec
     assert figures["slope"] == pytest.approx(PUBLISHED_SLOPE, rel=0.2)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", ["given", "estimated", pytest.param("noisy", marks=pytest.mark.slow)]
 )
@@ -42,7 +42,7 @@ def test_the_colloid_has_at_most_150_estimates_in_a_frame(recordings, case):
     assert colloid(recordings / "bulk_water", case)["most_per_frame"] <= 150
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_dim_movie_is_tracked_far_better_than_by_trackpy(recordings):
     tracks = tj.track(recordings / "dim_movie" / "frames.tif")
     truth = tj.load_tracks(recordings / "dim_movie" / "truth.csv")
@@ -81,7 +81,7 @@ def test_the_colloid_measures_give_the_answers_of_a_known_walk():
     assert recall(walk, walk[frame < 40]) == 0.4
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["asteroid", "infrared_cloud"])
 def test_one_track_follows_the_mover_of_a_real_scene(recordings, name):
     folder = recordings / "recordings" / name
@@ -92,7 +92,7 @@ def test_one_track_follows_the_mover_of_a_real_scene(recordings, name):
     assert tracks.count <= 3
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_yeast_gives_spots_in_the_cell_once_the_laser_is_on(recordings):
     path = recordings / "recordings" / "yeast" / "frames.tif"
     model = tj.estimate_model(path)

@@ -34,7 +34,7 @@ def test_where_the_model_is_linear_and_gaussian_the_exchange_gives_the_joint_mar
     assert info.evidence[0] == pytest.approx(expected - alone.logpdf(frame[::2]), abs=0.2)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_trajectories_are_revised_ended_and_resumed_as_the_gaussian_ones_are(tmp_path, monkeypatch):
     frames, model = line_frames(), line_model(method="smc-t-iemb")
     tracks, gaussian = tj.track(frames, model), tj.track(frames, line_model())

@@ -107,7 +107,7 @@ def test_frames_that_were_left_out_are_named_and_an_empty_table_says_why(caplog)
     assert "Found no targets" in caplog.text
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_dropped_and_spoilt_frames_are_named_and_break_no_track(caplog):
     frames = 50 + spots(PLACES) + noise()
     frames[10:13], frames[25] = 0, 50 + 9 * noise(1)[0]
@@ -143,7 +143,7 @@ def shaken():
     return 50 + stars + spots(PLACES + shifts) + noise(), shifts
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_positions_are_in_each_frame_and_in_the_scene(shaken):
     frames, shifts = shaken
     tracks = tj.track(frames, tj.changed(MODEL, FOLLOWED))

@@ -118,7 +118,7 @@ def test_a_grid_that_does_not_suit_the_model_says_why(changes, words):
         checked(tj.changed(scenes.true_model("range-doppler"), changes))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "others"), [("kicked_ball", 3), ("indoor_walk", 8)])
 def test_a_real_target_of_many_cells_is_one_track(recordings, name, others):
     folder = recordings / "recordings" / name

@@ -1,113 +1,239 @@
-"""The settler's arithmetic, against plain Gaussian formulas and differences."""
+"""The smoother's arithmetic, against plain Gaussian formulas, SciPy and the filter's own model."""
 
+import itertools
+
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import linalg, ndimage, special, stats
 
 import tiemb_jax as tj
-from tiemb_jax._learning.motion import refitted_movement, with_movement
+from tiemb_jax._learning.motion import refitted_motion, with_motion
+from tiemb_jax._maths.programs import Program
+from tiemb_jax._maths.small import eliminated
 from tiemb_jax._models.validate import checked
-from tiemb_jax._settling.fit import fitted
-from tiemb_jax._settling.light import Light, peaks_of
-from tiemb_jax._settling.link import chained, relinked
-from tiemb_jax._settling.models import population_of
-from tiemb_jax._settling.spots import Footage, Spots
+from tiemb_jax._smoother.chains import smoothed
+from tiemb_jax._smoother.link import relinked
+from tiemb_jax._smoother.prior import Prior
+from tiemb_jax._smoother.propose import peaks
+from tiemb_jax._smoother.rounds import best_tracks
+from tiemb_jax._smoother.span import Span
+from tiemb_jax._smoother.spot import covariance_of, in_general_form, peaks_of, traits_of
+from tiemb_jax._smoother.states import States
+from tiemb_jax._smoother.tables import measured
+from tiemb_jax._smoother.update import updated
+
+WALK = tj.Brownian(intensity=0.3)
 
 
-def population(rank=2, intensity=0.3, **signal):
-    model = tj.Model(
-        signal=tj.GaussianSpot(amplitude=10.0, width=1.5, **signal),
-        noise=tj.GaussianNoise(sigma=1.0),
-        motion=tj.Brownian(intensity=intensity, dimensions=rank),
-        birth=tj.DataBirth(rate=0.1),
-    )
-    return population_of(checked(model), (32,) * rank)
+def model_of(motion=WALK, **signal):
+    spot = tj.GaussianSpot(**{"amplitude": 10.0, "width": 1.5} | signal)
+    noise, birth = tj.GaussianNoise(sigma=1.0), tj.DataBirth(rate=0.1, speed=0.8)
+    return checked(tj.Model(signal=spot, noise=noise, motion=motion, birth=birth))
 
 
-def sighted(kind, places, error, gaps=None):
-    """Blank footage, and plain spots that were measured at places [tracks, frames, 2]."""
+def prior_of(motion=WALK, shape=(32, 32), **signal):
+    return Prior.of_spots(in_general_form(model_of(motion, **signal)), shape)
+
+
+def span_of(frames, gaps=None):
+    one, origins = np.ones((), np.float32), np.zeros((len(frames), frames.ndim - 1))
+    return Span(frames.astype(np.float32), one, {"noise.sigma": one}, gaps, origins)
+
+
+def states_at(span, prior, frame, track, cells):
+    usual = np.tile(prior.traits.mean, (len(frame), 1))
+    motion = span.at_cells(prior, frame, cells)
+    return States.guessed(prior, frame, track, 1 + 0 * frame, motion, usual).in_order()
+
+
+def sighted(prior, places, error, gaps=None):
+    """Blank frames, and states whose sites are densities around places [tracks, frames, 2]."""
     track, frame = np.indices(places.shape[:2]).reshape(2, -1)
-    spots = Spots.guessed(kind, frame, track, 1 + 0 * frame, places.reshape(-1, 2))
-    errors = np.full_like(spots.values, 0.01)
-    errors[:, :2] = error
-    footage = Footage.of(np.zeros((places.shape[1], 32, 32)), 1.0, gaps)
-    return footage, spots._replace(error=errors, evidence=np.full(len(frame), 50.0))
+    span = span_of(np.zeros((places.shape[1], 32, 32)), gaps)
+    states = states_at(span, prior, frame, track, places.reshape(-1, 2)[:, ::-1])
+    curvature, ratio = states.curvature + np.eye(2) / error, -np.log(2 * np.pi * error)
+    return span, states._replace(curvature=curvature, ratio=states.ratio + ratio)
+
+
+def dense(prior, steps, places, error):
+    """The log density of places [frames, 2] and the posterior, from F and Q of each step."""
+    size, count = len(prior.newborn[0]), len(places)
+    weights = [np.eye(size, size * count)]
+    for number, (transition, _) in enumerate(steps, 1):
+        weights.append(transition @ weights[-1] + np.eye(size, size * count, size * number))
+    weights = np.vstack(weights)
+    noises = np.diag(prior.newborn[1]), *(noise for _, noise in steps)
+    covariance = weights @ linalg.block_diag(*noises) @ weights.T
+    seen = np.kron(np.eye(count), np.eye(size)[prior.entries])
+    mean = weights[:, :size] @ seen[:2, :size].T @ places[0]
+    total = seen @ covariance @ seen.T + error * np.eye(2 * count)
+    gain = np.linalg.solve(total, seen @ covariance).T
+    density = stats.multivariate_normal(seen @ mean, total).logpdf(places.ravel())
+    spread = np.diag(covariance - gain @ seen @ covariance)
+    return density, mean + gain @ (places.ravel() - seen @ mean), spread
 
 
 @given(st.integers(0, 99), st.integers(1, 3))
-def test_the_slopes_of_the_light_are_its_differences(seed, rank):
-    random, kind = np.random.default_rng(seed), population(rank)
-    footage, zero = Footage.of(np.zeros((1, *(15,) * rank)), 1.0), np.zeros(1, int)
-    spot = Spots.guessed(kind, zero, zero, zero + 1, random.uniform(6.6, 7.4, (1, rank)))
-    spot = spot._replace(values=spot.values + random.normal(0, 0.1, spot.values.shape))
-    cells = np.indices((15,) * rank, np.float32).reshape(1, rank, -1)
-    slopes = Light(footage, spot, kind.halo).slopes(zero, cells)[0]
-    for slope, move in zip(slopes, 0.01 * np.eye(len(slopes)), strict=True):
-        moved = (spot._replace(values=spot.values + side * move) for side in (1, -1))
-        high, low = (Light(footage, own, kind.halo).image().flatten() for own in moved)
-        assert np.linalg.norm((high - low) / 0.02 - slope) < 0.12 * np.linalg.norm(slope)
+def test_elimination_solves_and_leaves_the_schur_complement(seed, count):
+    root = np.random.default_rng(seed).normal(size=(5, 8)).astype(np.float32)
+    matrix = root @ root.T
+    rest, log = jax.jit(eliminated, static_argnums=1)(matrix, count)
+    solution = np.linalg.solve(matrix[:count, :count], matrix[:count, count:])
+    expected = np.vstack([solution, matrix[count:, count:] - matrix[count:, :count] @ solution])
+    np.testing.assert_allclose(rest, expected, atol=1e-4)
+    assert log == pytest.approx(np.linalg.slogdet(matrix[:count, :count])[1], abs=1e-4)
 
 
-def test_fitted_spots_reach_the_bound_of_cramer_and_rao_and_say_so():
-    random, kind, frame = np.random.default_rng(0), population(), np.arange(400)
-    y, x = np.ogrid[:16, :16]
-    frames = 10 * np.exp(-((x - 7.3) ** 2 + (y - 8.1) ** 2) / 4.5) + random.normal(
-        size=(400, 16, 16)
+@pytest.mark.parametrize("motion", [WALK, tj.ConstantVelocity(intensity=0.2)])
+@given(seed=st.integers(0, 99))
+def test_a_tracks_likelihood_and_states_are_those_of_one_large_gaussian(motion, seed):
+    random, prior = np.random.default_rng(seed), prior_of(motion)
+    # More frames than one call takes, and a second track that must not disturb the first.
+    places, gaps = 16 + random.normal(size=(2, 19, 2)), random.uniform(0.3, 3, 19)
+    span, states = sighted(prior, places, 0.2, gaps)
+    tracks, own = smoothed(span, prior, states), slice(19)
+    with jax.enable_x64(True):
+        steps = [jax.device_get(prior.dynamics.motion.matrices(gap)) for gap in gaps[1:]]
+    density, mean, spread = dense(prior, steps, places[0], 0.2)
+    assert tracks.filtered.score[18] == pytest.approx(density, abs=0.01)
+    np.testing.assert_allclose(tracks.posterior.score[own], density, atol=0.01)
+    np.testing.assert_allclose(tracks.posterior.mean[own].ravel(), mean, atol=1e-6)
+    variances = np.diagonal(tracks.posterior.covariance[own], 0, 1, 2)
+    np.testing.assert_allclose(variances.ravel(), spread, rtol=1e-6)
+
+
+def test_modes_come_near_to_the_sum_over_all_their_sequences():
+    motion = tj.Switching(intensity=1.0, still=1e-3, shares=(1, 1, 0, 0), switching=0.2)
+    prior, random = prior_of(motion), np.random.default_rng(0)
+    places = 16 + np.cumsum(random.normal(size=(7, 2)) * np.c_[[0, 0, 0, 0, 1, 1, 1]], axis=0)
+    tracks = smoothed(
+        *sighted(prior, places[None], 0.02)[:1], prior, sighted(prior, places[None], 0.02)[1]
     )
-    start = Spots.guessed(kind, frame, frame, 1 + 0 * frame, np.full((400, 2), 8.0))
-    spots = fitted(Footage.of(frames, 1.0), kind, start, 6)
-    bound = 2 / (np.pi * 10**2)
-    assert np.mean((spots.measured[:, :2] - [8.1, 7.3]) ** 2) == pytest.approx(bound, rel=0.15)
-    assert spots.error[:, :2].mean() == pytest.approx(bound, rel=0.1)
-    assert peaks_of(spots.traits, 2).mean() == pytest.approx(10, rel=0.02)
+    with jax.enable_x64(True):
+        switches, *matrices = jax.device_get(prior.dynamics.motion.modes(None))
+    sequences = np.array(list(itertools.product((0, 1), repeat=6)))
+    logs = np.log(switches[sequences[:, :-1], sequences[:, 1:]]).sum(axis=1) + np.log(0.5)
+    logs += [
+        dense(prior, [[m[k] for m in matrices] for k in own], places, 0.02)[0] for own in sequences
+    ]
+    np.testing.assert_allclose(tracks.posterior.score, special.logsumexp(logs), atol=0.3)
+    np.testing.assert_allclose(
+        tracks.posterior.modes[1:, 1], special.softmax(logs) @ sequences, atol=0.05
+    )
 
 
-@given(st.integers(0, 99))
-def test_a_tracks_likelihood_is_that_of_one_large_gaussian(seed):
-    random, scores = np.random.default_rng(seed), []
-    places, gaps = 16 + random.normal(size=(1, 9, 2)), random.uniform(0.3, 3, 9)
-    differences = np.diff(np.eye(9), axis=0)
-    for intensity in (0.1, 2.0):
-        kind = population(intensity=intensity)
-        footage, spots = sighted(kind, places, 0.2, gaps)
-        covariance = np.diag(intensity * gaps[1:]) + 0.2 * differences @ differences.T
-        dense = stats.multivariate_normal(cov=covariance).logpdf((differences @ places[0]).T).sum()
-        chains = chained(footage, kind, spots)
-        scores.append([chains.forward.score[-1] - dense, chains.backward.score[0] - dense])
-    np.testing.assert_allclose(scores, scores[0][0], atol=1e-3)
+@given(st.integers(0, 99), st.integers(1, 3))
+def test_traits_give_back_the_covariance_that_they_were_made_from(seed, rank):
+    root = np.random.default_rng(seed).normal(size=(rank, rank + 2))
+    traits = traits_of(7.0, root @ root.T)
+    np.testing.assert_allclose(covariance_of(traits, rank), root @ root.T, atol=1e-9)
+    assert peaks_of(traits, rank) == pytest.approx(7)
+
+
+def test_the_general_form_draws_the_spot_that_the_model_does():
+    shape = {"width": [1.2, 2.0], "skew": [0.4], "flatness": 1.3, "halo": [0.05, -0.02, 0.01]}
+    shape["amplitude"] = 100.0
+    signal, prior = model_of(**shape).signal, prior_of(shape=(48, 40), **shape)
+    span, zero = span_of(np.zeros((1, 48, 40))), np.zeros(1, int)
+    light = span.light(prior, states_at(span, prior, zero, zero, np.array([[22.3, 18.6]])))
+    y, x = np.indices((48, 40), np.float32)
+    np.testing.assert_allclose(light[0], signal.mean_of(np.array([18.6, 22.3]), (x, y)), atol=0.15)
+
+
+@pytest.mark.parametrize("shape", [(3, 200), (3, 40, 57), (2, 14, 20, 25)])
+@pytest.mark.parametrize("width", [0.9, 1.5, 3.0])
+def test_the_matched_filter_is_scipys_gaussian_with_unit_noise(shape, width):
+    rank, frames = len(shape) - 1, np.random.default_rng(0).normal(size=shape)
+    prior, span = (
+        prior_of(tj.Brownian(intensity=1.0, dimensions=rank), shape[1:], width=width),
+        span_of(frames),
+    )
+    none = states_at(span, prior, np.zeros(0, int), np.zeros(0, int), np.zeros((0, rank)))
+    for scale, ours in zip((1, 2), span.residuals(prior, none, (1, 2)), strict=True):
+        expected = ndimage.gaussian_filter(frames, (0, *[scale * width] * rank), mode="constant")
+        expected *= (2 * np.pi**0.5 * scale * width) ** (rank / 2)
+        assert np.std(ours - expected) < 0.2
+
+
+def test_updated_states_reach_the_bound_of_cramer_and_rao_and_say_so():
+    random, prior, frame = np.random.default_rng(0), prior_of(shape=(16, 16)), np.arange(400)
+    y, x = np.ogrid[:16, :16]
+    spot = 10 * np.exp(-((x - 7.3) ** 2 + (y - 8.1) ** 2) / 4.5)
+    span = span_of(spot + random.normal(size=(400, 16, 16)))
+    states = updated(span, prior, states_at(span, prior, frame, frame, np.full((400, 2), 8.0)), 6)
+    (places, errors), bound = measured(prior, states), 2 / (np.pi * 10**2)
+    assert np.mean((places - [7.3, 8.1]) ** 2) == pytest.approx(bound, rel=0.15)
+    assert np.mean(errors**2) == pytest.approx(bound, rel=0.1)
+    assert peaks_of(states.measured, 2).mean() == pytest.approx(10, rel=0.02)
+    assert states.ratio.mean() == pytest.approx(np.sum(spot**2) / 2, rel=0.1)
+
+
+def test_two_that_overlap_are_placed_together_and_say_that_they_are_less_sure():
+    random, prior, frame = np.random.default_rng(0), prior_of(shape=(16, 20)), np.arange(300)
+    y, x = np.ogrid[:16, :20]
+    spots = sum(10 * np.exp(-((x - own) ** 2 + (y - 8) ** 2) / 4.5) for own in (8.2, 11.4))
+    span, starts = (
+        span_of(spots + random.normal(size=(300, 16, 20))),
+        [[8, 8]] * 300 + [[8, 12]] * 300,
+    )
+    states = states_at(span, prior, np.r_[frame, frame], np.arange(600), np.array(starts))
+    places, errors = measured(prior, updated(span, prior, states, 8))
+    away = places[:, 0] - np.repeat([8.2, 11.4], 300)
+    assert np.mean((away / errors[:, 0]) ** 2) == pytest.approx(1, abs=0.4)
+    assert errors[:, 0].mean() > 1.3 * errors[:, 1].mean()
 
 
 @pytest.mark.parametrize("intensity", [0.01, 1.0])
 def test_the_step_is_learnt_also_where_the_errors_are_far_larger(intensity):
-    random, kind = np.random.default_rng(0), population(intensity=0.1)
+    random = np.random.default_rng(0)
+    prior = prior_of(tj.Switching(intensity=0.1, shares=(0, 1, 0, 0)))
     places = np.cumsum(random.normal(0, intensity**0.5, (300, 40, 2)), axis=1)
-    footage, spots = sighted(kind, places + random.normal(0, 0.5, places.shape), 0.25)
-    chains, steps = chained(footage, kind, spots), []
+    span, states = sighted(prior, places + random.normal(0, 0.5, places.shape), 0.25)
+    tracks, steps = smoothed(span, prior, states), []
     for _ in range(7):
-        chains = with_movement(chains, refitted_movement(chains))
-        steps.append(chains.population.movement.intensity[0])
+        tracks = with_motion(tracks, refitted_motion(tracks))
+        steps.append(tracks.prior.model.motion.intensity)
     assert steps[-2:] == pytest.approx([intensity] * 2, rel=0.12)
 
 
 def test_brightness_settles_who_is_who_after_a_meeting():
-    kind = population(amplitude_spread=5.0, amplitude_scale="log")
+    prior = prior_of(amplitude_spread=5.0, amplitude_scale="log")
     offsets = np.abs(np.arange(-6, 7))[:, None] * [0, 0.4]
-    footage, spots = sighted(kind, 16 + np.stack([offsets, -offsets]), 0.01)
-    bright = (spots.track == 0) ^ (spots.frame > 6)
-    spots.measured[:, 2] += bright
-    track = relinked(footage, kind, spots).spots.track
-    assert len(set(track[bright])) == len(set(track[~bright])) == 1 and len(set(track)) == 2
+    span, states = sighted(prior, 16 + np.stack([offsets, -offsets]), 0.01)
+    states.measured[:, 0] += (states.track == 0) ^ (states.frame > 6)
+    states = states._replace(error=0 * states.error + 0.01, ratio=states.ratio + 50)
+    states = relinked(span, prior, states).states
+    bright = states.measured[:, 0] > states.measured[:, 0].mean()
+    assert len(set(zip(states.track, bright, strict=True))) == len(set(states.track)) == 2
 
 
 @given(st.integers(0, 99))
-def test_an_image_that_is_touched_up_equals_one_drawn_afresh(seed):
-    random, kind = np.random.default_rng(seed), population(halo=[0.05, -0.02, 0.01])
-    frame, frames = random.integers(3, size=40), np.zeros((3, 32, 32))
-    spots = Spots.guessed(kind, frame, frame, 1 + 0 * frame, random.uniform(-1, 32, (40, 2)))
-    used, moved = Footage.of(frames, 1.0), spots.values + (np.arange(40) < 4)[:, None] * 0.2
-    Light(used, spots.rows(slice(36)), kind.halo).image()
-    later = spots._replace(values=moved).rows(slice(2, None))
-    images = (Light(own, later, kind.halo).image() for own in (used, Footage.of(frames, 1.0)))
+def test_light_that_is_touched_up_equals_that_drawn_afresh(seed):
+    random, prior = np.random.default_rng(seed), prior_of(halo=[0.05, -0.02, 0.01])
+    frame, used = random.integers(3, size=40), span_of(np.zeros((3, 32, 32)))
+    states = states_at(used, prior, frame, np.arange(40), random.uniform(-1, 32, (40, 2)))
+    used.draw(prior, states.rows(np.arange(36)))
+    moved = states._replace(values=states.values + (np.arange(40) < 4)[:, None] * 0.2)
+    later = moved.rows(np.arange(2, 40))
+    images = [own.light(prior, later) for own in (used, span_of(np.zeros((3, 32, 32))))]
+    assert images[0].max() > 5
     np.testing.assert_allclose(*images, atol=1e-4)
+
+
+def test_frames_of_another_size_and_other_spots_compile_nothing(monkeypatch):
+    def tracked(shape, **signal):
+        prior, y, x = prior_of(shape=shape[1:], **signal), *np.ogrid[: shape[1], : shape[2]]
+        width = signal["width"]
+        spots = sum(
+            np.exp(-((x - a) ** 2 + (y - 14) ** 2) / (2 * width**2)) for a in (10, 10 + 4 * width)
+        )
+        span = span_of(10 * spots + np.random.default_rng(0).normal(size=shape))
+        none = states_at(span, prior, np.zeros(0, int), np.zeros(0, int), np.zeros((0, 2)))
+        return best_tracks(span, prior, peaks(span, prior, none)).states.last.sum()
+
+    assert tracked((6, 32, 32), width=1.3) == 2
+    monkeypatch.setattr(Program, "_loaded", lambda self, *_: pytest.fail(f"{self.name} compiled"))
+    assert tracked((9, 150, 201), width=3.0, halo=[0.001, 0, 0], blinking=[0.1, 0.5]) == 2

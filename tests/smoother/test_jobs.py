@@ -4,6 +4,7 @@ import csv
 import dataclasses
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -11,7 +12,9 @@ import tiemb_jax as tj
 from benchmarks.motion import circling
 from tests.smoother.films import CORNERS, assert_follows, film, walks
 from tiemb_jax._cli.main import main
-from tiemb_jax._pipeline import settling
+from tiemb_jax._pipeline import spans
+from tiemb_jax._pipeline.checkpoint import Checkpoint
+from tiemb_jax._pipeline.timeline import Timeline
 
 MODEL = tj.Model(
     signal=tj.GaussianSpot(amplitude=120.0, width=1.3, blinking=(0.1, 0.5)),
@@ -52,10 +55,100 @@ def test_dark_frames_are_marked_and_each_state_has_its_mode(settle):
 @pytest.mark.slow
 def test_identities_pass_between_the_spans_of_an_iterator(monkeypatch):
     frames, truth = mixed()
-    monkeypatch.setattr(settling, "_SPAN_FRAMES", (13, 13))
+    monkeypatch.setattr(spans, "_FRAMES", (13, 13))
     tracks = tj.track(iter(frames), MODEL)
     assert_follows(truth, tracks)
     assert tj.score(truth, tracks, cutoff=2).summary()["switch"] == 0
+
+
+def lasting():
+    """300 frames, which are three chunks. One target stays, and two leave and come back."""
+    peaks = np.full((300, 3), 120.0)
+    peaks[90:200, 1] = peaks[:100, 2] = peaks[255:, 2] = 0
+    return film(walks(step=0.2, starts=CORNERS[:3], frames=300), peaks, side=64)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("saves", [1, 2])
+def test_a_job_that_stops_between_spans_resumes_to_the_same_table(tmp_path, monkeypatch, saves):
+    monkeypatch.setattr(spans, "_FRAMES", (40, 40))
+    monkeypatch.setattr("tiemb_jax._pipeline.to_files._INTERVAL", 0)
+    monkeypatch.setattr("tiemb_jax._pipeline.to_files._SHARE", np.inf)
+    (frames, truth), save, left = lasting(), Checkpoint.save, [saves]
+    whole = tj.track(frames, MODEL)
+    assert whole.count == truth.count + 1
+
+    def save_and_stop(*arguments):
+        save(*arguments)
+        left[0] -= 1
+        if not left[0]:
+            raise MemoryError
+
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(Checkpoint, "save", save_and_stop)
+        tj.track(frames, MODEL, checkpoint=tmp_path / "job")
+    smoothed, smooth = [], spans.Spans._smoothed
+    monkeypatch.setattr(spans.Spans, "_smoothed", lambda *a: smoothed.append(a[1]) or smooth(*a))
+    resumed = tj.track(frames, MODEL, checkpoint=tmp_path / "job")
+    assert smoothed[0].start == {1: 80, 2: 200}[saves] - 5
+    np.testing.assert_equal(resumed.to_dict(), whole.to_dict())
+
+
+@pytest.mark.slow
+def test_each_frame_is_read_once_also_for_the_decoys(monkeypatch):
+    monkeypatch.setattr(spans, "_FRAMES", (40, 40))
+    starts, chunks = [], Timeline.chunks
+    monkeypatch.setattr(Timeline, "chunks", lambda *a: starts.append(a[2]) or chunks(*a))
+    tracks = tj.track(lasting()[0], tj.changed(MODEL, {"filter.false_share": 0.05}))
+    assert (tracks.count, starts) == (4, [0])
+
+
+def cone(parameters, state, coordinates):
+    squares = (coordinates[0] - state[0]) ** 2 + (coordinates[1] - state[1]) ** 2
+    return parameters * (1 + squares / 8) ** -4
+
+
+def orbit(parameters, state, elapsed):
+    """Round the point (24, 24), at a rate that falls with the distance from it."""
+    offset = state - 24
+    angle = parameters * elapsed / jnp.hypot(*offset)
+    cosine, sine = jnp.cos(angle), jnp.sin(angle)
+    return 24 + jnp.stack(
+        [cosine * offset[0] - sine * offset[1], sine * offset[0] + cosine * offset[1]]
+    )
+
+
+@pytest.mark.slow
+def test_your_own_signal_and_motion_are_smoothed_in_a_radars_noise():
+    model = tj.Model(
+        geometry=tj.Grid(cells=(48, 48)),
+        signal=tj.CustomSignal(mean=cone, parameters=5.0, reach=6.0),
+        noise=tj.RiceNoise(sigma=1.0),
+        motion=tj.CustomMotion(
+            mean=orbit,
+            covariance=lambda _, state, elapsed: 0.003 * elapsed * jnp.eye(2),
+            names=("x", "y"),
+            parameters=0.8,
+        ),
+        birth=tj.DataBirth(rate=0.02, depth=1),
+        filter=tj.Filter(settle=True),
+    )
+    frame, track = np.indices((40, 2)).reshape(2, -1)
+    radius = np.array([8, 17])[track]
+    places = 24 + 24j + radius * np.exp(1j * (0.8 * frame / radius + track))
+    truth = tj.Tracks({"track": track, "frame": frame, "x": places.real, "y": places.imag})
+    frames = tj.simulate(model, truth)
+    tracks, filtered = (tj.track(frames, model, table=name) for name in ("tracks", "filtered"))
+    assert "dark" in tracks.columns
+    assert_follows(truth, tracks)
+    errors = [tj.score(truth, own, cutoff=1).total for own in (tracks, filtered)]
+    assert errors[0] < 0.8 * errors[1]
+
+
+def test_a_key_that_has_no_effect_says_so(caplog):
+    with caplog.at_level("INFO", "tiemb_jax"):
+        tj.track(mixed(2)[0], tj.changed(MODEL, {"filter.trajectories": "alive"}))
+    assert "rule out filter.settle" in caplog.text
 
 
 def test_the_command_writes_the_summary_and_the_displacements(tmp_path, monkeypatch):

@@ -1,4 +1,4 @@
-"""Kinds of target, learnt with no settings. The tracks are those that the learning settles."""
+"""Kinds of target, learnt with no settings. Each goes from frames to tracks."""
 
 import numpy as np
 import pytest
@@ -7,28 +7,14 @@ from scipy import ndimage, special
 import tiemb_jax as tj
 from tests.smoother.films import CORNERS, FRAMES, SIDE, assert_follows, film, gaussian, walks
 from tiemb_jax._background.blank import on_blank
-from tiemb_jax._files.model_keys import model_from
-from tiemb_jax._learning.document import document_of
-from tiemb_jax._learning.known import Known
-from tiemb_jax._learning.sample import stretches
-from tiemb_jax._learning.stretch import examine
-from tiemb_jax._models.validate import checked
-from tiemb_jax._pipeline.frames import periods_of
-from tiemb_jax._settling.tables import table_of
 
 TIME = np.arange(FRAMES)[:, None]
 
 
-def learnt(frames, **options):
-    recording = tj.open_recording(frames, **options)
-    known = Known({}, len(recording.frame_shape))
-    stretch = examine(next(stretches(recording, periods_of(recording)))[1], known, 1)
-    model = checked(model_from(document_of(stretch, known), {}))
-    return model, table_of(model, stretch.learnt.chains, 0)
-
-
 def followed(frames, truth, **options):
-    model, tracks = learnt(frames, **options)
+    recording = tj.open_recording(frames, **options)
+    model = tj.estimate_model(recording)
+    tracks = tj.track(recording, model)
     assert_follows(truth, tracks)
     return model, tracks
 

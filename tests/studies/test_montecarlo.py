@@ -83,7 +83,7 @@ def test_a_checkpoint_that_is_cut_short_or_of_another_study_is_not_used(tmp_path
     assert not np.allclose(other.costs, expected)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_crossing_scores_as_the_transcription_of_the_paper_does(cases):
     folder = cases / "crossing"
     model, truth = tj.load_model(folder / "model.toml"), tj.load_tracks(folder / "truth.csv")

@@ -20,7 +20,7 @@ def runs():
     return np.array([tj.simulate(WORLD, walk(run), steps=26, run=run) for run in range(8)])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_command_recovers_the_parameters_from_several_files(runs, tmp_path, capsys):
     for name, part in zip("ab", np.split(runs, 2), strict=True):
         np.save(tmp_path / f"{name}.npy", part)
@@ -38,14 +38,14 @@ def test_the_command_recovers_the_parameters_from_several_files(runs, tmp_path, 
     assert "signal.amplitude" in capsys.readouterr().out
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_optimiser_that_climbs_leaves_the_start_unchanged(runs):
     result = tj.fit(runs, WORLD, axes="RTYX", free=["noise"], optimiser=optax.adam(-1.0), steps=5)
     assert result.model is WORLD and result.loss == result.start_loss
     assert result.curve["held_out"][-1] > result.curve["held_out"][0]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_loss_is_the_public_objective_and_only_free_numbers_move(runs):
     start = tj.changed(WORLD, WRONG)
     result = tj.fit(runs, start, axes="RTYX", free=["noise.sigma"], steps=5)
@@ -62,14 +62,14 @@ def test_an_amplitude_that_is_wrong_fourfold_is_recovered(runs, factor):
     assert result.converged and result.values["signal.amplitude"] == pytest.approx(6, rel=0.06)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_fit_that_cannot_recover_says_so(runs, caplog):
     start = tj.changed(WORLD, {"signal.amplitude": 500.0})
     result = tj.fit(runs, start, axes="RTYX", free=["signal.amplitude"], steps=2)
     assert not result.converged and "did not converge" in caplog.text
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_with_truth_the_error_on_other_runs_falls_to_that_of_the_true_model(runs):
     def table(numbers):
         return joined([of_run(place, walk(run)) for place, run in enumerate(numbers)])
@@ -83,7 +83,7 @@ def test_with_truth_the_error_on_other_runs_falls_to_that_of_the_true_model(runs
     assert error(result.model) < 1.2 * error(WORLD)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_frames_with_no_target_determine_only_the_noise():
     frames = np.random.default_rng(0).normal(0, 0.9, (8, 26, 16, 16))
     result = tj.fit(frames, WORLD, axes="RTYX")

@@ -134,7 +134,7 @@ def check_own_loss(model, jumps=()):
 @pytest.mark.parametrize(
     ("noise", "motion"),
     [
-        pytest.param("k", "brownian", marks=pytest.mark.long),
+        pytest.param("k", "brownian", marks=pytest.mark.slow),
         pytest.param("rice", "constant velocity", marks=pytest.mark.slow),
         pytest.param("gaussian", "turn", marks=pytest.mark.slow),
         pytest.param("poisson", "switching", marks=pytest.mark.slow),

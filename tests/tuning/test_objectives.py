@@ -176,7 +176,7 @@ def test_spikes_bad_cells_and_masks_count_as_missing_as_they_do_in_track(tmp_pat
     assert tj.log_likelihood(SPOTS, tmp_path / "a.npz") == expected
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_scene_is_removed_as_in_track_also_inside_jit():
     truth = walkers([[5, 8]], 26, 0.1, velocity=[0.25, 0])
     frames = tj.simulate(SPOTS, truth) + 100 + np.arange(16) * np.linspace(2, 3, 26)[:, None, None]

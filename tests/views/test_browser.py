@@ -9,7 +9,7 @@ from PIL import Image
 import tiemb_jax as tj
 from tiemb_jax._cli.main import main
 
-pytestmark = pytest.mark.long
+pytestmark = pytest.mark.slow
 PICTURE = "canvas => canvas.toDataURL()"
 
 

@@ -15,8 +15,9 @@ from tiemb_jax._files.text import is_stream
 from tiemb_jax._files.tracks import Tracks, joined
 from tiemb_jax._learning.known import Known
 from tiemb_jax._models.model import Model
+from tiemb_jax._models.usable import ignored_keys
 from tiemb_jax._models.validate import checked
-from tiemb_jax._pipeline.checkpoint import Checkpoint, as_saved
+from tiemb_jax._pipeline.checkpoint import Checkpoint, as_begun, as_saved
 from tiemb_jax._pipeline.closing import filter_tables
 from tiemb_jax._pipeline.frames import recording_for
 from tiemb_jax._pipeline.timeline import SharedTimeline, Timeline
@@ -54,7 +55,10 @@ def track_one(arguments: argparse.Namespace) -> tuple[int | None, int]:
             no_rows(name, recording).save(path)
         count = 0
     else:
-        model, checkpoint = checked(model), None
+        given, model, checkpoint = model, checked(model), None
+        if arguments.config and (ignored := ignored_keys(given, model)):
+            log.info(ignored)
+        model = model if others else as_begun(model, arguments.checkpoint)
         if arguments.false_share is not None and model.filter.false_share is None:
             raise InputError(
                 "--false-share needs spots on a [grid], births from birth.rate, and "
@@ -71,7 +75,9 @@ def track_one(arguments: argparse.Namespace) -> tuple[int | None, int]:
             for number, (own, other) in enumerate(others, 2):
                 source = content_digest(arguments.sensor[number - 2][0])
                 identity[f"sensor {number}"] = fingerprint((own, source, other.times))
-            checkpoint = Checkpoint(arguments.checkpoint, identity, filter_tables(timeline, paths))
+            checkpoint = Checkpoint(
+                arguments.checkpoint, identity, filter_tables(timeline, paths), timeline.revised
+            )
         count = track_to_files(timeline, paths, checkpoint, not arguments.quiet, kept)
     log.info(f"Wrote {count:,} track{'s' * (count != 1)} to {arguments.output}.")
     if kept is not None:

@@ -1,5 +1,6 @@
 """Learning targets that only many frames together show, from sums along straight lines."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -8,13 +9,16 @@ import numpy as np
 from scipy import ndimage
 
 from tiemb_jax._background.images import blurred, matched, quiet_deviation, sampled
-from tiemb_jax._learning.learn import Learnt, spots_on, wide_open
+from tiemb_jax._learning.known import Known
+from tiemb_jax._learning.learn import Learnt, states_on, wide_open
 from tiemb_jax._learning.lines import Lines, along, best_lines, fastest, polished
+from tiemb_jax._learning.motion import DIFFUSING, TURNING, any_motion, life
 from tiemb_jax._learning.paths import Path
 from tiemb_jax._learning.search import Guess
-from tiemb_jax._settling.link import chained
-from tiemb_jax._settling.population import LEAST, Movement
-from tiemb_jax._settling.spots import Footage
+from tiemb_jax._smoother.chains import smoothed
+from tiemb_jax._smoother.prior import NO_FLASHES, RARE_BLINKING
+from tiemb_jax._smoother.span import Span
+from tiemb_jax._smoother.spot import LEAST_DRIFT, LEAST_FLICKER, LEAST_SPREAD
 
 DEPTH = 64
 """The frames that are summed, unless the user says."""
@@ -40,15 +44,13 @@ class _Found(NamedTuple):
 
 def dim_targets(
     frames: np.ndarray,
-    film: Callable[[], Footage],
+    film: Callable[[], Span],
     gaps: np.ndarray | None,
-    choices: tuple[Sequence[int], float | None, int, Sequence[str]],
+    known: Known,
+    known_width: float | None,
 ) -> tuple[Learnt, float] | None:
-    """What frames of unit noise show, and its log odds.
-
-    The `choices` are the signs, any known width, the depth, and the kinds of motion.
-    """
-    signs, known_width, depth, motions = choices
+    """What frames of unit noise show, and its log odds."""
+    signs, depth = known.signs, known.depth or DEPTH
     clock = np.arange(len(frames), dtype=float) if gaps is None else np.cumsum(gaps)
     widths = (
         [w for w in _WIDTHS if 8 * w < min(frames.shape[1:])]
@@ -70,7 +72,7 @@ def dim_targets(
     frames = found.sign * frames[: len(found.times)]
     if known_width is None:
         found = _with_width(found, frames)
-    return _learnt(found, _scores(frames, found.width), film(), motions), found.merit
+    return _learnt(found, _scores(frames, found.width), film(), known), found.merit
 
 
 def _scores(frames: np.ndarray, width: float) -> np.ndarray:
@@ -154,7 +156,7 @@ def _wandering(found: _Found, scores: np.ndarray, strength: float) -> tuple[floa
     return max(trials)
 
 
-def _learnt(found: _Found, scores: np.ndarray, footage: Footage, motions: Sequence[str]) -> Learnt:
+def _learnt(found: _Found, scores: np.ndarray, span: Span, known: Known) -> Learnt:
     _, lines, times, width, sign = found
     lines = polished(lines, scores, times, width)
     places, shape, rank = lines.at(times), scores.shape[1:], scores.ndim - 1
@@ -172,33 +174,23 @@ def _learnt(found: _Found, scores: np.ndarray, footage: Footage, motions: Sequen
         squares / 2 + rank / 2 * np.log(2 * np.pi * doubt**2 / (times.std() * speed) ** 2)
     ) - len(squares) * math.log(scores[0].size)
     wandering, step, own = _wandering(found._replace(lines=lines), scores, strength)
-    motion, movement = (
-        "constant-velocity",
-        Movement(
-            np.ones(1), np.zeros(1), np.array([0.1 * width**2 / np.ptp(times) ** 3]), speed, 0.0
-        ),
-    )
-    if "brownian" in motions and (wandering > straight + 3 * len(squares) or motion not in motions):
-        motion, movement, strength = (
-            "brownian",
-            Movement(np.ones(1), np.array([step**2]), np.full(1, np.nan), 1.0, 0.0),
-            own,
-        )
-    population = wide_open(footage, Guess(0, width, sign, strength, []))
-    population = population._replace(
-        spread=np.array(LEAST.spread),
-        drift=np.array(LEAST.drift),
-        flicker=np.array(LEAST.flicker[: len(population.flicker)]),
-        mismatch=0.0,
-        movement=movement,
-        blinking=LEAST.blinking,
-        ending=0.1 / len(times),
-        density=len(squares) / scores[0].size,
-        flashes=LEAST.flashes,
-    )
-    seen = zip(places + footage.origins[: len(times)], inside, strict=True)
+    kind, kinds = "constant-velocity", known.motions
+    if "brownian" in kinds and (wandering > straight + 3 * len(squares) or kind not in kinds):
+        kind, strength = "brownian", own
+    prior = wide_open(span, Guess(0, width, sign, strength, []), known)
+    motion = any_motion(prior, *((step, [DIFFUSING]) if kind == "brownian" else (speed, [TURNING])))
+    extra, steady = (0, len(prior.traits.mean) - 2), np.full(2, 0.1 * width**2 / np.ptp(times) ** 3)
+    plain = {
+        "signal.spread": np.pad(LEAST_SPREAD, extra),
+        "signal.drift": np.pad(LEAST_DRIFT, extra),
+        "signal.flicker": LEAST_FLICKER[: len(prior.traits.mean)],
+        "noise.mismatch": 0.0,
+        "motion": dataclasses.replace(motion, acceleration=steady),
+    }
+    density = len(squares) / scores[0].size
+    prior = life(prior.changed(plain), RARE_BLINKING, 0.1 / len(times), density, NO_FLASHES)
+    shifts = -(span.origins / prior.grid.spacing)[: len(times), ::-1]
+    seen = zip(places + shifts, inside, strict=True)
     paths = [Path(int(own.argmax()), at[own], np.full(own.sum(), strength)) for at, own in seen]
-    spots = spots_on(footage, population, paths, sign, 0)
-    return Learnt(
-        chained(footage, population, spots), motion, bool(footage.origins.any()), deep=True
-    )
+    tracks = smoothed(span, prior, states_on(span, prior, paths, sign, 0))
+    return Learnt(tracks, kind, bool(span.origins.any()), deep=True)

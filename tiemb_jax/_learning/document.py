@@ -10,25 +10,25 @@ from scipy import ndimage, optimize
 
 from tiemb_jax._files.model_keys import Document
 from tiemb_jax._learning.known import Known
-from tiemb_jax._learning.motion import any_movement
+from tiemb_jax._learning.motion import CARRIED, DIFFUSING, STILL, TURNING
 from tiemb_jax._learning.noise import clutter_shape
 from tiemb_jax._learning.radar import Sightings, on_grid
 from tiemb_jax._learning.sample import typical_level
 from tiemb_jax._learning.stretch import Stretch
 from tiemb_jax._maths.clutter import LEAST_SHAPE
+from tiemb_jax._models.manoeuvres import Switching
 from tiemb_jax._models.noise import KNoise, RayleighNoise, RiceNoise
 from tiemb_jax._models.protocols import Noise
-from tiemb_jax._settling.light import peaks_of, shape_power
-from tiemb_jax._settling.models import of_brightness
-from tiemb_jax._settling.population import (
+from tiemb_jax._smoother.prior import Prior
+from tiemb_jax._smoother.spot import (
     BRIGHTNESS,
-    CARRIED,
-    DIFFUSING,
     FLATNESS,
-    LEAST,
+    LEAST_FLICKER,
+    LEAST_SPREAD,
     SIZE,
-    STILL,
-    Population,
+    amplitude_variances,
+    covariance_of,
+    peaks_of,
 )
 
 FALSE_SHARE = 0.05
@@ -58,15 +58,10 @@ def document_of(stretch: Stretch, known: Known) -> Document:
     if known.kind is not None:
         seen = None
         if stretch.learnt is not None:
-            chains, shape = stretch.learnt.chains, stretch.frames.shape[1:]
-            places = chains.spots.places + stretch.corner
-            seen = Sightings(
-                chains.spots.frame,
-                places,
-                chains.after,
-                np.ones(len(places)),
-                stretch.shape or shape,
-            )
+            span, prior, states = stretch.learnt.tracks[:3]
+            places, rows = span.cells(prior, states) + stretch.corner, np.arange(len(states.frame))
+            after, shape = np.where(states.last, -1, rows + 1), stretch.shape or prior.shape
+            seen = Sightings(states.frame, places, after, np.ones(len(places)), shape)
         document = on_grid(document, seen, known)
     if known.kind is not None or (stretch.learnt is not None and stretch.learnt.deep):
         document.get("filter", {}).pop("settle", None)
@@ -92,10 +87,9 @@ def _quiet(stretch: Stretch) -> np.ndarray:
     """The values that are far from every path."""
     near = np.zeros(stretch.frames.shape, bool)
     if stretch.learnt is not None:
-        _, population, spots = stretch.learnt.chains[:3]
-        cells = np.clip(np.rint(spots.places), 0, np.array(near.shape[1:]) - 1).astype(int)
-        near[spots.frame, *cells.T] = True
-        side = 2 * math.ceil(2.5 * population.width) + 1
+        span, prior, states = stretch.learnt.tracks[:3]
+        near[span.nearest(states.frame, span.cells(prior, states))] = True
+        side = 2 * math.ceil(2.5 * prior.width) + 1
         near = ndimage.maximum_filter(near, (1, *(side,) * (near.ndim - 1)))
     seen = ~np.isnan(stretch.frames)
     return stretch.frames[seen & ~near if np.sum(seen & ~near) > 200 else seen].astype(float)
@@ -114,8 +108,8 @@ def _camera_noise(stretch: Stretch, known: Known) -> Document:
     """Gaussian noise unless told otherwise."""
     sigma, shot, mismatch = stretch.sigma, 0.0, 0.0
     if stretch.learnt is not None:
-        population = stretch.learnt.chains.population
-        shot, mismatch = population.shot, population.mismatch
+        learnt: Any = stretch.learnt.tracks.prior.model.noise
+        shot, mismatch = float(learnt.shot), float(learnt.mismatch)
     if known.noise == "poisson":
         subtracted = stretch.background.method != "none"
         return _poisson(known, sigma, shot, typical_level(stretch.frames), subtracted)
@@ -142,60 +136,60 @@ def _poisson(known: Known, sigma: float, gain: float, level: float, subtracted: 
 def _signal(stretch: Stretch, known: Known, noise: Document) -> Document:
     if stretch.learnt is None:
         return {}
-    population, rank = stretch.learnt.chains.population, len(known.spacing)
-    width, signal = _shape(population, known)
-    peak = float(peaks_of(population.mean, rank))
+    prior, rank = stretch.learnt.tracks.prior, len(known.spacing)
+    usual = prior.traits
+    width, signal = _shape(prior, known)
+    peak = float(peaks_of(usual.mean, rank))
     if known.width is not None:
         peak *= float(np.prod(width[::-1] / known.width)) ** 0.5
-    spread, drift = (np.sqrt(of_brightness(own, rank)) for own in population[2:4])
-    unequal = population.spread[BRIGHTNESS] > _MARKED * LEAST.spread[BRIGHTNESS]
+    spread, drift = (np.sqrt(amplitude_variances(own, rank)) for own in (usual.spread, usual.drift))
+    unequal = usual.spread[BRIGHTNESS] > _MARKED * LEAST_SPREAD[BRIGHTNESS]
     if stretch.magnitudes:
         given = {k: known.number(f"noise.{k}", v) for k, v in noise.items() if k != "model"}
         kind = {"rice": RiceNoise, "rayleigh": RayleighNoise, "k": KNoise}[noise["model"]]
         high, _ = _before_noise(kind(**given), peak * math.exp(spread[0]), rank)
         peak, widening = _before_noise(kind(**given), peak, rank)
         spread[0], width, signal = math.log(high / peak), width * widening, {}
-    elif population.spread[SIZE] > _MARKED * LEAST.spread[SIZE]:
+    elif usual.spread[SIZE] > _MARKED * LEAST_SPREAD[SIZE]:
         signal, unequal = signal | {"width_spread": spread[1], "width_drift": drift[1]}, True
-    if (
-        not stretch.magnitudes
-        and population.flicker[BRIGHTNESS] > _MARKED * LEAST.flicker[BRIGHTNESS]
-    ):
-        signal["flicker"], unequal = population.flicker[BRIGHTNESS] ** 0.5, True
-    if population.blinking[0] > _BLINKING and not stretch.magnitudes:
-        signal["blinking"] = population.blinking
+    if not stretch.magnitudes and usual.flicker[BRIGHTNESS] > _MARKED * LEAST_FLICKER[BRIGHTNESS]:
+        signal["flicker"], unequal = usual.flicker[BRIGHTNESS] ** 0.5, True
+    if prior.blinking[0] > _BLINKING and not stretch.magnitudes:
+        signal["blinking"] = prior.blinking
     if unequal:
-        usual = known.number("signal.amplitude", peak)
-        signal |= {"amplitude_scale": "log", "amplitude_spread": usual * spread[0]}
-        signal |= {"amplitude_drift": usual * drift[0]}
+        amplitude = known.number("signal.amplitude", peak)
+        signal |= {"amplitude_scale": "log", "amplitude_spread": amplitude * spread[0]}
+        signal |= {"amplitude_drift": amplitude * drift[0]}
         signal["amplitude_floor"] = 0.4 * math.exp(-2 * spread[0])
     if (known.depth or 0) > 1 and not stretch.learnt.deep:
         # The user expects targets that are far fainter than those that were learnt.
-        usual = known.number("signal.amplitude", peak)
+        amplitude = known.number("signal.amplitude", peak)
         signal.pop("blinking", None)
-        signal |= {"amplitude_scale": "log", "amplitude_spread": usual * max(spread[0], 1)}
-        signal["amplitude_floor"] = min(stretch.sigma / usual / math.sqrt(known.depth or 1), 0.1)
+        signal |= {"amplitude_scale": "log", "amplitude_spread": amplitude * max(spread[0], 1)}
+        signal["amplitude_floor"] = min(
+            stretch.sigma / amplitude / math.sqrt(known.depth or 1), 0.1
+        )
     width = width * known.spacing
-    polarity = {1: "bright", -1: "dark", 0: "both"}[sum(population.signs)]
+    polarity = {1: "bright", -1: "dark", 0: "both"}[sum(prior.signs)]
     same = np.ptp(width) < 1e-6 * width[0]
     return {"amplitude": peak, "width": width[0] if same else width, "polarity": polarity} | signal
 
 
-def _shape(population: Population, known: Known) -> tuple[np.ndarray, Document]:
+def _shape(prior: Prior, known: Known) -> tuple[np.ndarray, Document]:
     """The usual spot's widths in cells, x first, and the keys for the rest of its shape."""
-    rank, keys = len(known.spacing), dict[str, Any]()
-    covariance = shape_power(population.mean, rank, 2)[::-1, ::-1]
+    usual, rank, keys = prior.traits, len(known.spacing), dict[str, Any]()
+    covariance = covariance_of(usual.mean, rank)
     width = np.sqrt(np.diag(covariance))
     directions = np.sign(known.changes.get("grid.spacing", 1)) * width
     skew = (covariance / np.outer(directions, directions))[np.triu_indices(rank, 1)]
     if np.abs(skew).max(initial=0) > 0.05:
         keys["skew"] = np.clip(skew, -0.95, 0.95)
-    if abs(population.mean[FLATNESS]) > 0.05:
-        keys["flatness"] = math.exp(population.mean[FLATNESS])
-    if population.halo.any():
-        keys["halo"] = population.halo
-    changing = np.delete(population.flicker, [BRIGHTNESS, FLATNESS]).mean()
-    if changing > _MARKED * LEAST.flicker[SIZE]:
+    if abs(usual.mean[FLATNESS]) > 0.05:
+        keys["flatness"] = math.exp(usual.mean[FLATNESS])
+    if prior.spot and prior.spot.halo.any():
+        keys["halo"] = prior.spot.halo
+    changing = np.delete(usual.flicker, [BRIGHTNESS, FLATNESS]).mean()
+    if changing > _MARKED * LEAST_FLICKER[SIZE]:
         keys["elongation"] = changing**0.5
     return width, keys
 
@@ -221,44 +215,33 @@ def _before_noise(noise: Noise, rise: float, rank: int) -> tuple[float, float]:
 
 def _life(stretch: Stretch, known: Known) -> Document:
     """The motion and the birth."""
+    learnt: Any
     if stretch.learnt is None:
         assert known.width is not None
-        movement, kind = any_movement(float(known.width.mean()) / 2), "brownian"
-        movement, count, ending = (
-            movement.only([DIFFUSING if known.motion in (None, kind) else CARRIED]),
-            1.0,
-            0.01,
-        )
+        step, kind, count, ending, flashes = float(known.width.mean()) / 2, "brownian", 1.0, 0.01, 0
+        learnt = Switching(intensity=step**2, speed=step, acceleration=np.full(2, 0.002 * step**2))
     else:
-        (footage, population), kind = stretch.learnt.chains[:2], stretch.learnt.motion
-        movement, ending, (off, on) = population.movement, population.ending, population.blinking
-        count = population.density * footage.frames[0].size * (off + on) / on
+        (span, prior), kind = stretch.learnt.tracks[:2], stretch.learnt.motion
+        learnt, ending, count = prior.model.motion, prior.ending, prior.birth.initial
+        flashes = prior.birth.flashes * (prior.birth.flashes * len(span.times) > 0.5)
     kind, count = known.motion or kind, count / stretch.share
     motion: Document = {"model": kind, "survival": 1 - ending}
     motion |= {} if known.rank == 2 else {"dimensions": known.rank}
     birth = {"rate": ending * count, "initial": count}
-    if stretch.learnt is not None and not stretch.magnitudes:
-        flashes = population.flashes * footage.frames[0].size
-        birth |= {"flashes": flashes / stretch.share} if flashes * len(footage.frames) > 0.5 else {}
+    birth |= {"flashes": flashes / stretch.share} if flashes and not stretch.magnitudes else {}
     unit, period = known.spacing.prod() ** (1 / len(known.spacing)), known.period
-    intensity, speed = movement.intensity * unit**2 / period, movement.speed * unit / period
-    acceleration = movement.acceleration * unit**2 / period**3
-    if kind == "brownian" or (kind == "switching" and len(intensity) == 1):
-        motion["intensity"] = intensity[0]
+    walks = np.r_[learnt.still, learnt.intensity, learnt.jitter] * unit**2 / period
+    acceleration, speed = learnt.acceleration * unit**2 / period**3, learnt.speed * unit / period
+    if kind == "brownian" or (kind == "switching" and stretch.learnt is None):
+        motion["intensity"] = walks[DIFFUSING]
     elif kind == "switching":
-        shares = np.pad(movement.shares, (0, 4 - len(intensity)))
-        motion |= {"shares": shares, "switching": movement.switching}
-        motion |= {"still": intensity[STILL], "intensity": intensity[DIFFUSING], "speed": speed}
-        if len(intensity) > CARRIED:
-            motion |= {"acceleration": acceleration[CARRIED:], "jitter": intensity[CARRIED:]}
+        motion |= {"shares": learnt.mode_shares(), "switching": learnt.switching}
+        motion |= {"still": walks[STILL], "intensity": walks[DIFFUSING], "speed": speed}
+        if learnt.shares[TURNING]:
+            motion |= {"acceleration": acceleration, "jitter": walks[CARRIED:]}
     else:
-        motion["intensity"], birth["speed"] = (
-            max(
-                acceleration[0],
-                (0 if stretch.learnt and stretch.learnt.deep else 1e-5) * unit**2 / period**3,
-            ),
-            speed,
-        )
+        least = 0 if stretch.learnt and stretch.learnt.deep else 1e-5 * unit**2 / period**3
+        motion["intensity"], birth["speed"] = max(acceleration[-1], least), speed
     if kind == "coordinated-turn":
         # Most of what a straight model puts down to chance is the turn.
         motion |= {"intensity": motion["intensity"] / 10, "turn_intensity": 1e-4 / period**3}

@@ -100,7 +100,7 @@ def _first_document(recording: Recording, known: Known) -> Document:
             stretch = stretch._replace(background=dataclasses.replace(stretch.background, **keys))
         if stretch is not None and stretch.learnt is not None:
             part = f", over {stretch.share:.0%} of the view" if stretch.share < 1 else ""
-            count = np.sum(stretch.learnt.chains.after < 0)
+            count = stretch.learnt.tracks.states.last.sum()
             log.info(f"Estimated a model from {count:,} paths in {words}{part}.")
             return document_of(stretch, known)
         tried.append(words)

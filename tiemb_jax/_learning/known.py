@@ -85,6 +85,16 @@ class Known:
         return float(np.mean(self.changes.get(key, otherwise)))
 
     @property
+    def proportions(self) -> np.ndarray:
+        """The spacing of the grid on which targets are learnt, whose mean cell has a side of 1."""
+        spacing = np.ones_like(self.spacing) if self.kind else self.spacing
+        return spacing / spacing.prod() ** (1 / len(spacing))
+
+    def origins(self, shifts: np.ndarray) -> np.ndarray:
+        """That grid's first centre in each frame, if targets are carried by some shifts."""
+        return -self.proportions * shifts[:, ::-1]
+
+    @property
     def motions(self) -> list[str]:
         """The kinds of motion to choose from. A turn is measured as a changing velocity."""
         if self.motion is not None and self.kind is None:

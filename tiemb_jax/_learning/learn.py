@@ -1,10 +1,11 @@
 """Learning what the targets are like, from a sample.
 
-It starts from a population that rules out little, and from every rough path and plain peak. Then
-it settles the tracks and refits the population from them, in turn. On the way, what the tracks
+It starts from a model in general form that rules out little, and from every rough path and plain
+peak. Then it smooths the tracks and refits the model to them, in turn. On the way, what the tracks
 leave is searched again, and rival explanations are compared by their likelihood.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,26 +13,40 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from tiemb_jax._background.images import matched
 from tiemb_jax._learning.known import Known
 from tiemb_jax._learning.motion import (
-    any_movement,
+    any_motion,
+    life,
     log_likelihood,
     refitted_life,
-    refitted_movement,
+    refitted_motion,
     simplest_motion,
-    with_movement,
+    with_motion,
 )
 from tiemb_jax._learning.paths import Path, plain_score
 from tiemb_jax._learning.search import Guess, best_paths
 from tiemb_jax._learning.traits import refitted_light, refitted_traits
-from tiemb_jax._settling.fit import fitted
-from tiemb_jax._settling.light import brightness_of, noise_at, stretches
-from tiemb_jax._settling.link import Chains, chained, relinked
-from tiemb_jax._settling.population import FLATNESS, LASTING, LEAST, Population
-from tiemb_jax._settling.propose import expecting, peaks, residual
-from tiemb_jax._settling.settle import improved, linked
-from tiemb_jax._settling.spots import Footage, Spots
+from tiemb_jax._models.birth import DataBirth
+from tiemb_jax._models.geometry import Grid
+from tiemb_jax._models.manoeuvres import Switching
+from tiemb_jax._models.model import Model, position_entries
+from tiemb_jax._models.profile import HALO_RADII
+from tiemb_jax._smoother.chains import Smoothed, smoothed
+from tiemb_jax._smoother.link import relinked
+from tiemb_jax._smoother.prior import NO_FLASHES, Prior
+from tiemb_jax._smoother.propose import peaks
+from tiemb_jax._smoother.rounds import improved, linked
+from tiemb_jax._smoother.span import Span
+from tiemb_jax._smoother.spot import (
+    BRIGHTNESS,
+    FLATNESS,
+    CameraNoise,
+    FreeSpot,
+    brightness_of,
+    traits_of,
+)
+from tiemb_jax._smoother.states import States
+from tiemb_jax._smoother.update import updated
 
 # How far a track's log likelihood ratio must exceed the logarithm of the number of values.
 _MARGIN = 7.0
@@ -40,9 +55,9 @@ _WIDEST, _STEP, _APART = 12.0, 1.5, 7.0
 
 
 class Learnt(NamedTuple):
-    """The settled tracks of a sample, with their population."""
+    """The tracks of a sample, with their model."""
 
-    chains: Chains
+    tracks: Smoothed
     motion: str
     carried: bool
     """Whether the targets shake with the scene."""
@@ -50,166 +65,167 @@ class Learnt(NamedTuple):
     """Whether only sums over many frames showed them."""
 
 
-Filming = Callable[[float, int], Footage]
-"""The sample, separated from its scene for spots of a width and a sign, or 0 for either."""
+Filming = Callable[[float, int], Span]
+"""The sample without its background, for spots of a width and a sign, or 0 for either."""
 
 
 def learnt_from(
     guess: Guess, film: Filming, shifts: np.ndarray | None, known: Known
 ) -> Learnt | None:
     """What a guess leads to, unless that is nothing. The scene may have moved by `shifts`."""
-    footage = film(guess.width, 0)
-    population = wide_open(footage, guess)
-    none = spots_on(footage, population, [], guess.sign, 0)
-    chains = _rounds(_with_more(chained(footage, population, none), guess.paths, guess.sign), 2)
-    if not _credible(chains, known):
+    span = film(guess.width, 0)
+    prior = wide_open(span, guess, known)
+    none = smoothed(span, prior, states_on(span, prior, [], guess.sign, 0))
+    tracks = _rounds(_with_more(none, guess.paths, guess.sign), 2)
+    if not _credible(tracks, known):
         return None
     if len(known.signs) > 1 and known.additive:
-        chains = _with_other_sign(chains, always="signal.polarity" in known)
-    signs, width = chains.population.signs, chains.population.width
-    footage = film(width, sum(signs))._replace(origins=footage.origins)
-    chains = _refreshed(footage, chains.population, chains.spots)
+        tracks = _with_other_sign(tracks, always="signal.polarity" in known)
+    signs = tracks.prior.signs
+    tracks = _refreshed(film(tracks.prior.width, sum(signs)), *tracks[1:3])
     for sign in signs:
-        left = residual(footage, chains.population, chains.spots)
-        chains = _with_more(chains, best_paths(left, max(chains.population.width, 0.6), sign), sign)
-    chains = _rounds(chains, 2)
-    if not _credible(chains, known):
+        (left,) = tracks.span.residuals(*tracks[1:3], (0,))
+        tracks = _with_more(tracks, best_paths(left, max(tracks.prior.width, 0.6), sign), sign)
+    tracks = _rounds(tracks, 2)
+    if not _credible(tracks, known):
         return None
-    ways = [footage.origins] if shifts is None else [shifts, 0 * shifts]
-    trials = [
-        simplest_motion(chains._replace(footage=footage._replace(origins=origins)), known.motions)
-        for origins in ways
-    ]
-    chains, motion = max(trials, key=lambda trial: log_likelihood(trial[0]))
-    chains = _rounds(_flashes_if_needed(chains), 2)
-    return Learnt(chains, motion, bool(chains.footage.origins.any())) if len(chains.after) else None
+    ways = [tracks]
+    if shifts is not None:
+        ways = [_seen_from(tracks, known.origins(own)) for own in (shifts, 0 * shifts)]
+    trials = [simplest_motion(own, known.motions) for own in ways]
+    tracks, motion = max(trials, key=lambda trial: log_likelihood(trial[0]))
+    tracks = _rounds(_flashes_if_needed(tracks), 2)
+    carried = bool(tracks.span.origins.any())
+    return Learnt(tracks, motion, carried) if len(tracks.states.frame) else None
 
 
-def _credible(chains: Chains, known: Known) -> bool:
+def _seen_from(tracks: Smoothed, origins: np.ndarray) -> Smoothed:
+    """The same tracks in the same cells, with their positions measured from other origins."""
+    span, prior, states = copy.copy(tracks.span), tracks.prior, tracks.states
+    moves, span.origins = (origins - span.origins)[states.frame], origins
+    values, mean, motion = states.values.copy(), states.cavity_mean.copy(), states.motion.copy()
+    values[:, prior.positions] += moves
+    mean[:, prior.positions] += moves
+    motion[:, position_entries(prior.model)] += moves
+    states = states._replace(values=values, cavity_mean=mean, motion=motion)
+    return tracks._replace(span=span, states=states)
+
+
+def _credible(tracks: Smoothed, known: Known) -> bool:
     """Whether some track has more evidence than noise would give any, and is of a spot."""
-    needed = math.log(chains.footage.frames.size) + _MARGIN
-    spot = known.width is not None or chains.population.width < _WIDEST
-    return bool(spot and chains.evidence().max(initial=0) > needed and np.ptp(chains.spots.frame))
+    needed = math.log(tracks.span.frames.size) + _MARGIN
+    spot = known.width is not None or tracks.prior.width < _WIDEST
+    return bool(spot and tracks.evidence().max(initial=0) > needed and np.ptp(tracks.states.frame))
 
 
-def _with_more(chains: Chains, paths: list[Path], sign: int) -> Chains:
+def _with_more(tracks: Smoothed, paths: list[Path], sign: int) -> Smoothed:
     """The tracks, with some rough paths and the peaks that are plain beside them."""
-    footage, population, spots = chains[:3]
-    new = spots_on(footage, population, paths, sign, spots.track.max(initial=-1) + 1)
-    spots = fitted(footage, population, spots.plus(new), 3 * bool(paths))
-    plain = peaks(footage, population._replace(signs=(sign,)), spots, plain_score(footage.frames))
+    span, prior, states = tracks[:3]
+    new = states_on(span, prior, paths, sign, states.track.max(initial=-1) + 1)
+    states = updated(span, prior, states.plus(new), 3 * bool(paths), afresh=False)
+    plain = peaks(span, prior.changed({"signal.sign": sign}), states, plain_score(span.frames))
     if not paths and not len(plain.frame):
-        return chains
+        return tracks
     # What is new need not move as the rest does.
-    open_minded = population._replace(movement=any_movement(_STEP * population.width))
-    chains = _refreshed(footage, open_minded, spots.plus(plain))
-    chains = with_movement(chains, refitted_movement(chains))
-    return _refitted(linked(footage, chains.population, chains.spots))
+    open_minded = prior.changed({"motion": any_motion(prior, _STEP * prior.width)})
+    tracks = _refreshed(span, open_minded, states.plus(plain))
+    prior = open_minded.changed({"motion": refitted_motion(tracks)})
+    return _refitted(linked(span, prior, tracks.states))
 
 
-def _flashes_if_needed(chains: Chains) -> Chains:
+def _flashes_if_needed(tracks: Smoothed) -> Smoothed:
     """The tracks without flashes, unless those beat targets that come back after a long time."""
-    footage, population, spots = chains[:3]
-    rival = chains._replace(population=population._replace(flashes=LEAST.flashes))
-    if not np.any((chains.before < 0) & (chains.after < 0)):
-        return rival
-    off, on = population.blinking
-    patient = rival.population._replace(blinking=(max(off, 0.03), min(on, 0.1)))
+    span, prior, states = tracks[:3]
+    if not np.any(states.first & states.last):
+        return tracks._replace(prior=prior.changed({"birth.flashes": 0.0}))
+    (off, on), rival = prior.blinking, tracks
+    patient = life(prior, (max(off, 0.03), min(on, 0.1)), prior.ending, prior.density, NO_FLASHES)
     for _ in range(3):
-        rival = relinked(footage, patient, spots)
-        spots, patient = (
-            rival.spots,
-            refitted_life(rival)._replace(movement=refitted_movement(rival)),
+        rival = relinked(span, patient, rival.states)
+        patient = refitted_life(
+            rival._replace(prior=patient.changed({"motion": refitted_motion(rival)}))
         )
-    own, other = (np.maximum(each.odds()[each.after < 0], 0).sum() for each in (chains, rival))
-    return chains if own > other + _MARGIN else linked(footage, patient, spots)
+    own, other = (np.maximum(each.odds()[each.states.last], 0).sum() for each in (tracks, rival))
+    return tracks if own > other + _MARGIN else linked(span, patient, rival.states)
 
 
-def _with_other_sign(chains: Chains, *, always: bool) -> Chains:
+def _with_other_sign(tracks: Smoothed, *, always: bool) -> Smoothed:
     """The tracks with those of the other polarity, if it has plain spots that stand alone."""
-    sign = -chains.population.signs[0]
-    both = chains._replace(population=chains.population._replace(signs=(1, -1)))
-    left = residual(*chains[:3])
-    if not always and (sign * matched(left, chains.population.width)).max() < plain_score(left):
-        return chains
-    both = _with_more(both, [], sign)
-    spots = both.spots
-    plain = both.evidence() / spots.track_sums() > plain_score(left) ** 2 / 2
+    span, prior, states = tracks[:3]
+    sign, least = -prior.signs[0], plain_score(span.frames)
+    if not always and (sign * span.residuals(prior, states, (1,))[0]).max() < least:
+        return tracks
+    both = _with_more(tracks._replace(prior=prior.changed({"signal.sign": 0})), [], sign)
+    states, lengths = both.states, both.states.track_sums()
+    plain = both.evidence() / lengths > least**2 / 2
     # A bright spot that is fitted badly, or lost some light to the scene, has dips beside it.
-    apart = KDTree(_events(spots.rows(spots.sign != sign), 20 * _WIDEST)).query(
-        _events(spots, 20 * _WIDEST)
-    )[0]
-    alone = 2 * spots.track_sums(apart > _APART * chains.population.width) > spots.track_sums()
-    count = np.sum((spots.sign == sign) & plain & alone & (spots.track_sums() > 4))
-    return both if always or count > max(0.05 * len(plain), 10) else chains
+    events = np.column_stack([20 * _WIDEST * states.frame, span.cells(prior, states)])
+    apart = KDTree(events[states.sign != sign]).query(events)[0]
+    alone = 2 * states.track_sums(apart > _APART * prior.width) > lengths
+    count = np.sum((states.sign == sign) & plain & alone & (lengths > 4))
+    return both if always or count > max(0.05 * len(plain), 10) else tracks
 
 
-def _events(spots: Spots, pace: float) -> np.ndarray:
-    return np.column_stack([pace * spots.frame, spots.places])
-
-
-def wide_open(footage: Footage, guess: Guess) -> Population:
-    """A population that rules out little, around a guess."""
-    _, width, sign, score, _ = guess
-    rank, noise = (
-        footage.rank,
-        math.sqrt(np.median(footage.variance[np.isfinite(footage.variance)])),
-    )
-    mean = np.zeros(FLATNESS + 1 + len(stretches(rank)))
-    mean[:LASTING] = math.log(score * noise) - rank / 4 * math.log(math.pi), math.log(width)
-    flicker = np.full(len(mean), 0.1**2)
-    flicker[FLATNESS] = 0.03**2
-    return Population(
-        signs=(sign,),
+def wide_open(span: Span, guess: Guess, known: Known) -> Prior:
+    """A model in general form that rules out little, around a guess. It counts in periods."""
+    shape, spacing = span.frames.shape[1:], known.proportions
+    mean = traits_of(1, guess.width**2 * np.eye(len(shape)))
+    mean[BRIGHTNESS] = brightness_of(guess.score, np.median(span.deviation[::3]), len(shape))
+    spot = FreeSpot(
         mean=mean,
-        spread=np.square([0.7, 0.25]),
-        drift=np.square([0.05, 0.03]),
-        flicker=flicker,
-        halo=np.zeros(3),
-        shot=0.0,
-        mismatch=0.3,
-        movement=any_movement(_STEP * width),
-        blinking=(0.1, 0.12),
-        ending=0.02,
-        density=8 / footage.frames[0].size,
-        flashes=0.1 / footage.frames[0].size,
+        spread=np.pad(np.square([0.7, 0.25]), (0, len(mean) - 2)),
+        drift=np.pad(np.square([0.05, 0.03]), (0, len(mean) - 2)),
+        flicker=np.where(np.arange(len(mean)) == FLATNESS, 0.03, 0.1) ** 2,
+        halo=np.zeros(len(HALO_RADII)),
+        pitch=spacing,
+        sign=guess.sign,
     )
+    model = Model(
+        geometry=Grid(spacing=spacing, first_centre=0 * spacing),
+        signal=spot,
+        noise=CameraNoise(sigma=1.0, mismatch=0.3, shot=0.0),
+        motion=Switching(intensity=0.0, dimensions=len(shape)),
+        birth=DataBirth(rate=1.0),
+    )
+    prior, cells = Prior.of_spots(model, shape), math.prod(shape)
+    prior = prior.changed({"motion": any_motion(prior, _STEP * guess.width)})
+    return life(prior, (0.1, 0.12), 0.02, 8 / cells, 0.1 / cells)
 
 
-def spots_on(
-    footage: Footage, population: Population, paths: list[Path], sign: int, first: int
-) -> Spots:
-    """Spots along rough paths, whose tracks are numbered from `first`."""
-    rank, width, none = footage.rank, population.width, np.zeros(0, int)
+def states_on(span: Span, prior: Prior, paths: list[Path], sign: int, first: int) -> States:
+    """States along rough paths, whose tracks are numbered from `first`."""
+    none = np.zeros(0, int)
     frame = np.concatenate([none, *(path.frames for path in paths)])
     track = np.repeat(first + np.arange(len(paths)), [len(path.frames) for path in paths])
-    places = np.concatenate([np.zeros((0, rank)), *(path.places for path in paths)])
+    cells = np.concatenate([np.zeros((0, prior.rank)), *(path.places for path in paths)])
     scores = np.concatenate([none, *(np.maximum(path.scores, 1.5) for path in paths)])
-    peaks = scores * noise_at(footage, frame, places) / (math.sqrt(math.pi) * width) ** (rank / 2)
-    values = np.column_stack([places, brightness_of(peaks, width, rank)])
-    return Spots.guessed(population, frame, track, np.full(len(frame), sign), values)
+    traits, noise = np.tile(prior.traits.mean, (len(frame), 1)), span.deviation
+    traits[:, BRIGHTNESS] = brightness_of(scores, noise[span.nearest(frame, cells)], prior.rank)
+    motion = span.at_cells(prior, frame, cells)
+    return States.guessed(prior, frame, track, np.full(len(frame), sign), motion, traits)
 
 
-def _refitted(chains: Chains) -> Chains:
-    """The same tracks, under the population that they show."""
-    if not len(chains.before):
-        return chains
+def _refitted(tracks: Smoothed) -> Smoothed:
+    """The M-step: the same tracks, under the model that they show."""
+    if not len(tracks.states.frame):
+        return tracks
     for refit in (refitted_traits, refitted_light, refitted_life):
-        chains = chains._replace(population=refit(chains))
+        tracks = tracks._replace(prior=refit(tracks))
     for _ in range(2):
-        chains = with_movement(chains, refitted_movement(chains))
-    return chains
+        tracks = with_motion(tracks, refitted_motion(tracks))
+    return tracks
 
 
-def _refreshed(footage: Footage, population: Population, spots: Spots) -> Chains:
-    """Rough tracks, fitted with their links as they are."""
-    chains = chained(footage, population, fitted(footage, population, spots, 4))
-    spots = expecting(chains, chains.spots, chains.before, chains.after)
-    return chained(footage, population, fitted(footage, population, spots, 3))
+def _refreshed(span: Span, prior: Prior, states: States) -> Smoothed:
+    """Rough tracks, updated with their links as they are."""
+    for steps in (4, 3):
+        tracks = smoothed(span, prior, updated(span, prior, states, steps, afresh=steps == 4))
+        states = tracks.states
+    return tracks
 
 
-def _rounds(chains: Chains, rounds: int) -> Chains:
-    """Some rounds of refitting the population and settling the tracks."""
+def _rounds(tracks: Smoothed, rounds: int) -> Smoothed:
+    """Some rounds of smoothing the tracks and refitting the model."""
     for _ in range(rounds):
-        chains = _refitted(improved(chains))
-    return chains
+        tracks = _refitted(improved(tracks))
+    return tracks

@@ -18,8 +18,10 @@ from tiemb_jax._learning.sample import (
     Sample,
     Tile,
 )
+from tiemb_jax._learning.traits import patches
 from tiemb_jax._models.background import Background
-from tiemb_jax._settling.light import Light, noise_at
+from tiemb_jax._smoother.rounds import total_odds
+from tiemb_jax._smoother.spot import peaks_of
 
 # The log likelihood that fitting one number of a frame's shift earns by chance.
 _SHIFT_COST = 2.0
@@ -74,13 +76,12 @@ def only_spots_move(frames: np.ndarray, learnt: Learnt | None) -> bool:
     """Whether the scene rests, apart from the targets, whose light may have passed for it."""
     if learnt is None:
         return False
-    footage, _, spots = learnt.chains[:3]
-    light = Light(footage, spots, np.zeros(3))
-    heights = np.abs(light.peaks) / noise_at(footage, spots.frame, spots.places)
-    rest, rows = frames.copy(), np.arange(len(heights))
+    tracks, rest = learnt.tracks, frames.copy()
+    heights = peaks_of(tracks.states.traits, tracks.prior.rank) / tracks.noise()
     reach = 2 + 1.3 * np.log(np.maximum(heights, 1))
-    for own, cells, index, inside, _ in light.patches(rows, reach):
-        rest.flat[index[inside & (light.offsets(own, cells)[1] < reach[own, None] ** 2)]] = np.nan
+    furthest = np.max(reach * tracks.prior.scales(tracks.states.traits)[1])
+    for own, squares, index, inside, _ in patches(tracks, np.arange(len(reach)), furthest):
+        rest.flat[index[inside & (squares < reach[own, None] ** 2)]] = np.nan
     detail = detail_of(centred(rest))
     return not scene_moves(detail, registered(detail)[0])
 
@@ -89,8 +90,8 @@ def coherence(learnt: Learnt | None) -> float:
     """The log likelihood of the links between the spots, for each spot."""
     if learnt is None:
         return -np.inf
-    chains = learnt.chains
-    total = chains.odds()[chains.after < 0].sum() - chains.spots.evidence.sum()
+    tracks = learnt.tracks
+    total = total_odds(tracks) - tracks.states.ratio.sum()
     # Each frame's shift was fitted to the spots, at about the cost of placing one.
-    total -= _SHIFT_COST * chains.footage.origins.size * learnt.carried
-    return float(total) / len(chains.after)
+    total -= _SHIFT_COST * tracks.span.origins.size * learnt.carried
+    return float(total) / len(tracks.states.frame)

@@ -12,7 +12,7 @@ from tiemb_jax._background.follow import centred
 from tiemb_jax._background.level import cleaned
 from tiemb_jax._background.magnitudes import magnitude_scale
 from tiemb_jax._background.still import filled, still_spots
-from tiemb_jax._learning.dim import DEPTH, dim_targets
+from tiemb_jax._learning.dim import dim_targets
 from tiemb_jax._learning.known import MAGNITUDES, Known
 from tiemb_jax._learning.learn import Learnt, learnt_from
 from tiemb_jax._learning.noise import are_magnitudes, noise_level
@@ -30,8 +30,8 @@ from tiemb_jax._learning.sample import (
 from tiemb_jax._learning.search import guesses, why_nothing
 from tiemb_jax._learning.views import Views
 from tiemb_jax._models.background import Background
-from tiemb_jax._settling.light import noise_at
-from tiemb_jax._settling.spots import Footage
+from tiemb_jax._smoother.rounds import total_odds
+from tiemb_jax._smoother.span import Span
 
 # The width in cells for which a scene is first separated from spots of unknown size.
 _FIRST_WIDTH = 1.6
@@ -113,7 +113,7 @@ def examine(sample: Sample, known: Known, tiles: int) -> Stretch | None:
     if (
         broad
         and stretch.learnt is not None
-        and _narrow(np.array(stretch.learnt.chains.population.width))
+        and _narrow(np.array(stretch.learnt.tracks.prior.width))
     ):
         given["bad_cells"] = known.background.get("bad_cells")
         return look(Background(**given), False)
@@ -156,9 +156,9 @@ def _searched(views: Views, known: Known, share: float, gaps: np.ndarray | None)
         )
         usual = float(np.median(view.sigma))
     else:
-        footage, population, spots = learnt.chains[:3]
-        view, reason = views.view(population.width, sum(population.signs)), ""
-        usual = float(np.median(noise_at(footage, spots.frame, spots.places)))
+        prior = learnt.tracks.prior
+        view, reason = views.view(prior.width, sum(prior.signs)), ""
+        usual = float(np.median(learnt.tracks.noise()))
     if background.follow:
         carried = background.carried or (learnt is not None and bool(learnt.carried))
         background = dataclasses.replace(
@@ -182,7 +182,7 @@ def _learnt(
     )
     stated, side = "background.carried" in known, min(views.frames.shape[1:])
     for carried in [background.carried] if stated else [True, False][not background.register :]:
-        film = functools.partial(_footage, views, known, gaps, carried * shifts)
+        film = functools.partial(_span, views, known, gaps, carried * shifts)
         for guess in guesses(views.steadied if carried else views, side, known.signs, known.width):
             views.forget_signs()
             paths = [p._replace(places=p.places + carried * shifts[p.frames]) for p in guess.paths]
@@ -192,19 +192,18 @@ def _learnt(
     return None
 
 
-def _footage(
+def _span(
     views: Views,
     known: Known,
     gaps: np.ndarray | None,
-    origins: np.ndarray,
+    shifts: np.ndarray,
     width: float,
     sign: int,
-) -> Footage:
-    spacing = np.ones_like(known.spacing) if known.kind else known.spacing
-    scale = (spacing.prod() ** (1 / len(spacing)) / spacing)[::-1]
+) -> Span:
     frames, sigma = views(width, sign), views.view(width, sign).sigma
-    clutter = matched(frames, max(width, 0.6)).sigma
-    return Footage.of(frames * sigma, clutter * sigma, gaps, origins, scale)
+    deviation = (matched(frames, max(width, 0.6)).sigma * sigma).astype(np.float32)
+    frames = (frames * sigma).astype(np.float32)
+    return Span(frames, deviation, {"noise.sigma": deviation}, gaps, known.origins(shifts))
 
 
 def _deeper(
@@ -213,11 +212,10 @@ def _deeper(
     """What sums over many frames show, if single frames show little and those show more."""
     odds = 0.0
     if learnt is not None:
-        chains = learnt.chains
-        ends = chains.after < 0
-        if chains.evidence()[ends].sum() > _PLAIN * len(ends):
+        ends = learnt.tracks.states.last
+        if learnt.tracks.evidence()[ends].sum() > _PLAIN * len(ends):
             return learnt
-        odds = float(chains.odds()[ends].sum())
+        odds = total_odds(learnt.tracks)
     if known.depth == 1:
         return learnt
     background, views.first_width = (
@@ -228,14 +226,9 @@ def _deeper(
         return learnt  # Correlated noise gives such sums by itself.
     carried = background.carried if "background.carried" in known else background.register
     width, origins = views.first_width, carried * views.poses.values[:, :-1]
-    film = functools.partial(_footage, views, known, gaps, origins, width, 0)
-    choices = (
-        known.signs,
-        None if known.width is None else width,
-        known.depth or DEPTH,
-        known.motions,
-    )
-    found = dim_targets(views.steadied(width) if carried else views(width), film, gaps, choices)
+    film = functools.partial(_span, views, known, gaps, origins, width, 0)
+    frames = views.steadied(width) if carried else views(width)
+    found = dim_targets(frames, film, gaps, known, None if known.width is None else width)
     return found[0] if found is not None and found[1] > odds else learnt
 
 

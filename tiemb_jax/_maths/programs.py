@@ -11,13 +11,15 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jaxlib
 from jax.experimental import serialize_executable
 
 from tiemb_jax._maths.pytrees import traced
+
+Tree = TypeVar("Tree")
 
 COMPILING = "tiemb-compiling"
 """The name of the threads that prepare programs."""
@@ -28,6 +30,10 @@ _FOREIGN = re.compile(r" at 0x|<function|<class '(?!tiemb_jax\.)")
 
 # XLA's older code generator for a CPU takes half the time, and its code is no slower.
 _OPTIONS: Any = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+FOR_LANES = (_OPTIONS or {}) | {"xla_disable_hlo_passes": "cse_barrier_expander"}
+"""The options of a program that uses `stored`, which that pass would remove."""
+FOR_CELLS = FOR_LANES | dict.fromkeys(_OPTIONS or (), True) | {"xla_backend_optimization_level": 1}
+"""The same for long loops, which only the newer generator vectorises."""
 
 _folder: Path | None = None
 _thread = threading.local()
@@ -49,16 +55,38 @@ def _note_hit(event: str, **_: Any) -> None:
     _thread.hit = getattr(_thread, "hit", False) or event.endswith("/cache_hits")
 
 
-def program(*static: str) -> Callable[[Callable[..., Any]], "Program"]:
-    """Like `jax.jit` with some `static_argnames`. All arguments are given by position."""
-    return functools.partial(Program, static=static)
+def stored(tree: Tree) -> Tree:
+    """Arrays that are written to memory before anything reads them.
+
+    XLA otherwise works cheap results out again for every use, and on a CPU it does not vectorise
+    arithmetic that is fused with a gather, a transposition or a concatenation.
+    """
+    return jax.lax.optimization_barrier(tree)
+
+
+def program(
+    *static: str, donated: str | None = None, options: Any = _OPTIONS
+) -> Callable[[Callable[..., Any]], "Program"]:
+    """Like `jax.jit` with some `static_argnames`. All arguments are given by position.
+
+    The `donated` one is overwritten. The `options` are XLA's.
+    """
+    return functools.partial(Program, static=static, donated=donated, options=options)
 
 
 class Program:
     """A function, and what has been compiled of it."""
 
-    def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
-        self.name, self.jitted = function.__qualname__, jax.jit(function, static_argnames=static)
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        static: tuple[str, ...],
+        donated: str | None,
+        options: Any,
+    ) -> None:
+        self.name = f"{function.__module__}.{function.__qualname__}"
+        self.jitted = jax.jit(function, static_argnames=static, donate_argnames=donated)
+        self._options = options
         self._static = [name in static for name in inspect.signature(function).parameters]
         self._known: dict[Any, Future[Any]] = {}
 
@@ -67,6 +95,10 @@ class Program:
         if traced(arrays) or jax.config.values["jax_disable_jit"]:
             return self.jitted(*arguments)
         return self._compiled(arguments, wait=True).result()(*arrays)
+
+    def compiled(self, *arguments: Any) -> Callable[..., Any]:
+        """The code for arguments like these, to be called often and without the static ones."""
+        return self._compiled(arguments, wait=True).result()
 
     def prepare(self, *arguments: Any) -> None:
         """Start to compile, in another thread, for arguments with the shapes of these."""
@@ -99,7 +131,7 @@ class Program:
 
     def _loaded(self, description: str, arguments: tuple[Any, ...]) -> Any:
         if _folder is None or _FOREIGN.search(description) or jax.default_backend() != "cpu":
-            return self.jitted.lower(*arguments).compile(_OPTIONS)
+            return self.jitted.lower(*arguments).compile(self._options)
         path = _folder / _digest((description, os.environ.get("XLA_FLAGS"), jax.device_count()))
         with _claimed(path):
             with contextlib.suppress(Exception):  # What cannot be loaded is compiled again.
@@ -110,7 +142,7 @@ class Program:
                     code, trees[0], trees[1], None, devices
                 )
             _thread.hit = False
-            compiled = self.jitted.lower(*arguments).compile(_OPTIONS)
+            compiled = self.jitted.lower(*arguments).compile(self._options)
             if _thread.hit:  # XLA would save one that it had loaded without its kernels.
                 return compiled
             with contextlib.suppress(Exception):  # Nor need it be kept.

@@ -141,6 +141,28 @@ def invert_lower(root: Array) -> Array:
     return solve_lower(root, jnp.eye(len(root), dtype=root.dtype))
 
 
+def eliminated(matrix: Array, count: int) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination of the first `count` columns of [[A, B], [C, D]], with no pivoting.
+
+    Returns the rest of the columns, [A⁻¹ B; D - C A⁻¹ B], and det A. Lanes may follow the two axes.
+    """
+    numbers = np.arange(len(matrix), dtype=np.int32).reshape(-1, *[1] * (matrix.ndim - 1))
+
+    def one(j: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, determinant = carry
+        row, column = (jax.lax.dynamic_index_in_dim(matrix, j, axis) for axis in (0, 1))
+        pivot = jax.lax.dynamic_index_in_dim(row, j, 1)
+        row, column = jax.lax.optimization_barrier((row / pivot, column))
+        return jnp.where(numbers == j, row, matrix - column * row), determinant * pivot[0, 0]
+
+    carry = matrix, jnp.ones_like(matrix[0, 0])
+    if count > 2:
+        carry = jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), one, carry)
+    for j in range(count if count <= 2 else 0):
+        carry = one(j, carry)
+    return carry[0][:, count:], carry[1]
+
+
 def safe_sqrt(value: Array) -> Array:
     """A square root whose value and gradient are 0 at and below 0."""
     return jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1)), 0)

@@ -1,16 +1,20 @@
 """Turning off the keys of a model that its other parts rule out."""
 
 import dataclasses
+from typing import Any
 
 from tiemb_jax._errors import InputError
 from tiemb_jax._models.birth import DataBirth
 from tiemb_jax._models.geometry import Grid
-from tiemb_jax._models.manoeuvres import Switching
-from tiemb_jax._models.model import Model
-from tiemb_jax._models.motion import Brownian, ConstantVelocity
-from tiemb_jax._models.noise import GaussianNoise, KNoise, PoissonNoise, RayleighNoise, RiceNoise
+from tiemb_jax._models.model import Model, position_entries
+from tiemb_jax._models.noise import GaussianNoise, KNoise, RayleighNoise, RiceNoise
 from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._models.table import TabulatedSpot
+
+_CONDITIONAL = {
+    "background": ("follow", "register", "carried", "compress", "measure_noise"),
+    "filter": ("false_share", "settle"),
+}
 
 
 def with_usable_scene(model: Model) -> Model:
@@ -52,12 +56,23 @@ def with_usable_scene(model: Model) -> Model:
     return dataclasses.replace(model, background=background, filter=settings)
 
 
+def ignored_keys(given: Any, usable: Model) -> str:
+    """A sentence that names the keys which `with_usable_scene` turned off, if there are any."""
+    keys = [
+        f"{section}.{name}"
+        for section, names in _CONDITIONAL.items()
+        for name in names
+        if getattr(getattr(given, section), name) and not getattr(getattr(usable, section), name)
+    ]
+    return f"The model's other parts rule out {', '.join(keys)}: no effect." if keys else ""
+
+
 def _can_settle(model: Model) -> bool:
     motion, birth = model.motion, model.birth
     return (
-        (type(model.signal), type(model.geometry), type(birth)) == (GaussianSpot, Grid, DataBirth)
-        and type(model.noise) in (GaussianNoise, PoissonNoise)
-        and type(motion) in (Brownian, ConstantVelocity, Switching)
+        (type(model.geometry), type(birth)) == (Grid, DataBirth)
+        and model.noise.cellwise
+        and len(position_entries(model)) == model.geometry.rank
         and motion.region is motion.survival_factor is None
         and not any(model.geometry.periodic)
         and not model.per_frame

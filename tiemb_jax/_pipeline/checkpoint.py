@@ -22,16 +22,22 @@ import numpy as np
 
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.text import PathLike, replacing
-from tiemb_jax._files.tracks import INDEX_COLUMNS, TableWriter, Tracks
+from tiemb_jax._files.tracks import INDEX_COLUMNS, TableWriter, Tracks, joined
 from tiemb_jax._filter.state import Existence
 from tiemb_jax._maths.pytrees import dotted
+from tiemb_jax._models.model import Model
 from tiemb_jax._pipeline.drivers import with_capacity
 from tiemb_jax._pipeline.job import Tracking
-from tiemb_jax._pipeline.migration import from_format_1
+from tiemb_jax._pipeline.migration import (
+    batch_from_format_2,
+    from_format_1,
+    from_format_2,
+    settled_in_format_2,
+)
 from tiemb_jax._pipeline.records import Records, together
 from tiemb_jax._pipeline.timeline import Timeline
 
-FORMAT = 2
+FORMAT = 3
 _ROWS_AT_ONCE = 1 << 16
 # The file's own name for each array of a state, and where the state now keeps it.
 _ARRAYS = {
@@ -68,7 +74,11 @@ _ARRAYS = {
 class Checkpoint:
     """`identity` gives a digest of each thing that must not change, such as the model."""
 
-    def __init__(self, folder: PathLike, identity: dict[str, str], tables: Iterable[str]) -> None:
+    def __init__(
+        self, folder: PathLike, identity: dict[str, str], tables: Iterable[str], revised: bool
+    ) -> None:
+        self.revised = revised
+        """Whether the job's tracks are settled or refined."""
         self.folder, self.writers = Path(folder), dict[str, TableWriter]()
         self.identity = identity | {"set of tables": " ".join(tables)}
         self.path = self.folder / "state.npz"
@@ -97,8 +107,13 @@ class Checkpoint:
             raise self._unusable("is damaged") from None
         if version == 1:
             arrays = from_format_1(arrays)
-        elif version != FORMAT:
+        elif version not in (2, FORMAT):
             raise self._unusable(f"has format {version}, not {FORMAT}: upgrade tiemb-jax")
+        tables = self.identity["set of tables"]
+        if version < FORMAT and self.revised:
+            # Such a job wrote its ends only when it had finished.
+            same = header["identity"].get("set of tables") == tables.replace(" ends", "")
+            header["identity"] |= {"set of tables": tables} if same else {}
         for name, digest in self.identity.items():
             if header["identity"].get(name) != digest:
                 raise self._unusable(f"was made with a different {name}")
@@ -123,7 +138,10 @@ class Checkpoint:
         if not self.header:
             return
         arrays, tables, job.done = self.arrays, job.tables, self.header["done"]
+        seeds = self._taken_back(job) if self.header["format"] < FORMAT and self.revised else None
         if job.recording.runs is not None:
+            if seeds is not None:
+                batch_from_format_2(job, seeds)
             return
         saved = self.header["capacity"]
         state = with_capacity(job.engine.model, job.state, max(saved, job.state.capacity))
@@ -137,12 +155,31 @@ class Checkpoint:
 
         job.state = jax.tree.map_with_path(filled, state)
         tables.frames = job.done
-        if tables.extender is not None:
-            tables.extender.passed = self.header["passed"]
+        if tables.window is not None:
+            tables.window.passed = self.header["passed"]
         for name, parts in tables.held().items():
             if f"{name}.at" in arrays:
                 arrays.setdefault(f"{name}.chances", arrays[f"{name}.alive"][:, None][:, :0])
                 parts.append(Records._make(arrays[f"{name}.{field}"] for field in Records._fields))
+        if tables.spans is not None:
+            seams = tables.spans.seams
+            seams.count = self.header.get("numbered", 0)
+            for name, parts in (("held", seams.held), ("last", seams.last)):
+                own = {
+                    k.partition(".")[2]: v for k, v in arrays.items() if k.startswith(f"{name}.")
+                }
+                parts += [Tracks(own)] if own else []
+            if seeds is not None:
+                from_format_2(job, tables.spans, seeds)
+
+    def _taken_back(self, job: Tracking) -> list[Tracks]:
+        """The filter's tracks, which an earlier format held in place of the smoother's."""
+        writer = self.writers["tracks"]
+        rows = list(self.parts("tracks", job.model.filter.precision)) if writer.count else []
+        self.path.unlink()  # It counts those rows.
+        writer.file.truncate(0)
+        writer.headings, writer.count = None, 0
+        return rows
 
     def save(self, job: Tracking) -> None:
         """Record the job as it is at a pause."""
@@ -151,15 +188,21 @@ class Checkpoint:
             writer.file.flush()
             os.fsync(writer.file.fileno())
             sizes[name] = os.fstat(writer.file.fileno()).st_size
-        extender = job.tables.extender
+        window, spans = job.tables.window, job.tables.spans
         header = {"format": FORMAT, "identity": self.identity, "done": job.done, "bytes": sizes}
         header |= {"tracks": {name: writer.count for name, writer in self.writers.items()}}
         header["bank"] = job.timeline.plan.bank is not None
-        header |= {"capacity": job.state.capacity, "passed": extender.passed if extender else 0}
+        header |= {"capacity": job.state.capacity, "passed": window.passed if window else 0}
+        header |= {"settled": job.timeline.whole.filter.settle}
         arrays = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(job.state)}
         for name, parts in job.tables.held().items():
             if parts:
                 arrays |= {f"{name}.{k}": v for k, v in together(parts)._asdict().items()}
+        if spans is not None:
+            header["numbered"] = spans.seams.count
+            for name, tables in (("held", spans.seams.held), ("last", spans.seams.last)):
+                if tables:
+                    arrays |= {f"{name}.{k}": v for k, v in joined(tables).to_dict().items()}
         with replacing(self.path) as temporary, temporary.open("wb") as file:
             np.savez(file, header=json.dumps(header), **arrays)
             file.flush()
@@ -207,16 +250,27 @@ class Checkpoint:
             self.folder.rmdir()
 
 
+def _header(folder: PathLike | None) -> dict[str, Any]:
+    """That of a saved job, or nothing if there is none that can be read."""
+    unreadable = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error
+    with contextlib.suppress(*unreadable):
+        if folder is not None:
+            with (Path(folder) / "state.npz").open("rb") as file, np.load(file) as archive:
+                return dict(json.loads(str(archive["header"])))
+    return {}
+
+
+def as_begun(model: Model, folder: PathLike | None) -> Model:
+    """A checked model without `filter.settle`, if an earlier release began its job without."""
+    if not (header := _header(folder)) or header.get("settled") or settled_in_format_2(model):
+        return model
+    return dataclasses.replace(model, filter=dataclasses.replace(model.filter, settle=False))
+
+
 def as_saved(timeline: Timeline, folder: PathLike) -> None:
     """Take the bank from a timeline whose saved job an earlier release began without one."""
-    unreadable = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error
-    with (
-        contextlib.suppress(*unreadable),
-        (Path(folder) / "state.npz").open("rb") as file,
-        np.load(file) as archive,
-    ):
-        if not json.loads(str(archive["header"])).get("bank"):
-            timeline.plan = dataclasses.replace(timeline.plan, bank=None)
+    if (header := _header(folder)) and not header.get("bank"):
+        timeline.plan = dataclasses.replace(timeline.plan, bank=None)
 
 
 def _name(path: Any) -> str:

@@ -1,7 +1,7 @@
 """The end of a job: leaving out the ghosts, and telling the user what to make of the rest."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from tiemb_jax._files.tracks import Parts, Tracks, in_order, joined
 from tiemb_jax._models.model import Model
 from tiemb_jax._pipeline.ghosts import TAIL, Verdict, judged
 from tiemb_jax._pipeline.job import Tracking
-from tiemb_jax._pipeline.settling import settled_tables
 from tiemb_jax._pipeline.tables import CAUSAL
 from tiemb_jax._pipeline.timeline import Timeline
 from tiemb_jax._pipeline.whole import adds_columns, in_whole
@@ -20,18 +19,15 @@ _MOST_NAMED = 12
 _MOST_TAIL = 0.002
 
 
-def filter_tables(timeline: Timeline, wanted: Iterable[str]) -> list[str]:
-    """The tables that the filter must write, for those that are wanted."""
-    settle = timeline.revised
-    return list(dict.fromkeys("tracks" if settle and name == "ends" else name for name in wanted))
+def filter_tables(timeline: Timeline, wanted: Collection[str]) -> list[str]:
+    """The tables that a job must write, for those that are wanted. Ends are judged by tracks."""
+    return list(dict.fromkeys([*["tracks"] * (timeline.revised and "ends" in wanted), *wanted]))
 
 
 def closed(job: Tracking, tables: dict[str, Parts]) -> dict[str, Parts]:
-    """The tables of a finished job as the user gets them, from those that the filter wrote."""
+    """The tables of a finished job as the user gets them, from those that it wrote."""
     timeline = job.timeline
     frames = (timeline.frames or 0) if job.recording.runs is not None else job.done
-    if timeline.revised and "tracks" in tables:
-        tables = tables | settled_tables(timeline, tables["tracks"], frames)
     if (verdict := _verdict(job, tables.get("tracks"), frames)) is not None:
         tables = {
             name: own if name in CAUSAL else verdict.over(own) for name, own in tables.items()
@@ -58,15 +54,15 @@ def _verdict(job: Tracking, parts: Parts | None, frames: int) -> Verdict | None:
             log.info(f"Could not register {_named(unsure)}: too little of the scene shows.")
     if (share := job.model.filter.false_share) is None or parts is None:
         return None
-    verdict = judged(timeline, parts, frames, float(share))
+    verdict = judged(timeline, parts, frames, float(share), job.progress)
     _count(verdict)
     _warn(job.model, verdict)
     return verdict
 
 
-def whole_table(job: Tracking, table: str, parts: list[Tracks]) -> Tracks:
-    """One table of a finished job, from the only one that the filter wrote."""
-    tables = closed(job, dict.fromkeys(job.sinks, lambda: parts))
+def whole_table(job: Tracking, table: str, written: Mapping[str, list[Tracks]]) -> Tracks:
+    """One table of a finished job, from the parts of those that it wrote."""
+    tables = closed(job, {name: parts.copy for name, parts in written.items()})
     return in_order(joined(list(tables[table]())))
 
 

@@ -16,25 +16,11 @@ from tiemb_jax._models.noise import GaussianNoise
 from tiemb_jax._models.per_frame import for_frames
 from tiemb_jax._pipeline.engine import Chunk, padded_to
 from tiemb_jax._pipeline.job import Tracking
-from tiemb_jax._pipeline.settling import settled_stretch
 from tiemb_jax._pipeline.stretches import Stretch
-from tiemb_jax._pipeline.timeline import OPENING, Timeline
+from tiemb_jax._pipeline.timeline import Timeline
 
-# The values in a stretch, its frames, and the most stretches of one recording.
-_VALUES, _FRAMES, _STRETCHES = 1 << 21, (16, 128), 3
-_MOST_SHIFTED = 3
-
-
-def places_for_decoys(timeline: Timeline, frames: int) -> list[range]:
-    """Stretches of the first run, spread over it, whose size is bounded."""
-    length = int(np.clip(_VALUES // math.prod(timeline.plan.frame_shape), *_FRAMES))
-    if not timeline.source.repeatable:
-        return [range(min(timeline.kept, frames, max(length, OPENING)))]
-    if frames < 2 * length:
-        return [range(start := max(frames - length, 0) // 2, min(start + length, frames))]
-    count = min(frames // length, _STRETCHES)
-    starts = (round((index + 0.5) * frames / count - length / 2) for index in range(count))
-    return [range(start, start + length) for start in starts]
+# A small stretch is shifted again until its decoys have so many values, up to so many times.
+_VALUES, _MOST_SHIFTED = 1 << 21, 3
 
 
 def near_tracks(timeline: Timeline, stretch: Stretch, tracks: Tracks) -> np.ndarray:
@@ -129,8 +115,6 @@ def _tracked(timeline: Timeline, stretch: Stretch, values: np.ndarray) -> Tracks
             pass
     job.finish()
     table, model = joined(parts), timeline.model
-    if timeline.revised:
-        table = timeline.labelled(settled_stretch(timeline, stretch, table))
     cells = np.clip(
         np.rint(cells_of(grid_of(model, table["frame"]), table)), 0, np.array(values.shape[1:]) - 1
     )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
+from tqdm import tqdm
 
 from tiemb_jax._background.coordinates import cells_of, grid_of
 from tiemb_jax._background.level import width_in_cells
@@ -14,10 +15,8 @@ from tiemb_jax._pipeline.decoys import (
     decoy_tracks,
     near_tracks,
     patched,
-    places_for_decoys,
     scores_of,
 )
-from tiemb_jax._pipeline.stretches import stretches_at
 from tiemb_jax._pipeline.timeline import Timeline
 
 # A decoy's track stands for ghosts whose evidence is within about this share of its own.
@@ -85,10 +84,10 @@ class Verdict(NamedTuple):
         return table[self.kept[rows]]
 
 
-def judged(timeline: Timeline, parts: Parts, frames: int, share: float) -> Verdict:
+def judged(timeline: Timeline, parts: Parts, frames: int, share: float, progress: bool) -> Verdict:
     """Keep the most tracks whose expected share of ghosts is within `share`."""
     keys, evidence, _, moving = _summary(timeline, parts())
-    decoys = decoys_of(timeline, parts, frames)
+    decoys = decoys_of(timeline, parts, frames, progress=progress)
     order = np.flatnonzero(moving)[np.argsort(-evidence[moving], kind="stable")]
     false, kept = np.ones(len(keys)), np.zeros(len(keys), bool)
     if len(order):
@@ -102,13 +101,16 @@ def judged(timeline: Timeline, parts: Parts, frames: int, share: float) -> Verdi
     return Verdict(keys, false, kept, moving, decoys)
 
 
-def decoys_of(timeline: Timeline, parts: Parts, frames: int, run: int = 0) -> Decoys:
+def decoys_of(
+    timeline: Timeline, parts: Parts, frames: int, run: int = 0, *, progress: bool = False
+) -> Decoys:
     """Track decoys of a bounded sample of a run that has so many frames."""
     found: dict[str, list[np.ndarray]] = {}
     covered: dict[str, int] = {}
     opposite, tails = 0, []
-    for place in places_for_decoys(timeline, frames):
-        (stretch,) = stretches_at(timeline, [place], run)
+    places = timeline.places_for_decoys(frames)
+    for place in tqdm(places, "Counting false tracks", unit="stretch", disable=not progress):
+        stretch = timeline.stretch(place, run)
         tracks = joined([_within(part, place, run) for part in parts()])
         # A faint glint leaves nothing else behind, so it stays in for the shifted decoys.
         keys, evidence, lengths, _ = _summary(timeline, [tracks])

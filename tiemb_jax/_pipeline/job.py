@@ -1,8 +1,9 @@
-"""One job of tracking: a recording through the engine and into tables."""
+"""One job of tracking: read, background, filter, smooth and write, side by side."""
 
 import dataclasses
 import math
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
+from typing import TypeVar
 
 import numpy as np
 from tqdm import tqdm
@@ -12,9 +13,13 @@ from tiemb_jax._files.tracks import Tracks, of_run
 from tiemb_jax._maths.threads import ahead
 from tiemb_jax._models.model import resolved
 from tiemb_jax._pipeline.engine import Engine
+from tiemb_jax._pipeline.records import Records
 from tiemb_jax._pipeline.tables import Sinks, Tables
 from tiemb_jax._pipeline.timeline import Timeline
 
+Item = TypeVar("Item")
+
+# The values that a stage may be ahead of the next, which is about one span.
 _VALUES_AHEAD = 1 << 23
 
 
@@ -33,6 +38,7 @@ class Tracking:
         self.timeline, self.recording = timeline, timeline.recording
         self.tables = Tables(timeline, sinks)
         self.state = self.engine.start()
+        self.progress = False
         self.done = 0
         """Frames or, of a batch, runs."""
 
@@ -40,13 +46,18 @@ class Tracking:
         """Work to the end, pausing wherever the job could be saved or cut short."""
         recording, batch = self.recording, self.recording.runs is not None
         total, unit = (recording.runs, "run") if batch else (self.timeline.frames, "frame")
-        with tqdm(
-            None, "Tracking", total, unit=unit, initial=self.done, disable=not progress
-        ) as bar:
+        self.progress, spans = progress, self.tables.spans
+        with tqdm(None, "Tracking", total, unit=unit, disable=not progress) as bar:
             for done in self._many_runs() if batch else self._one_run():
-                bar.update(done - self.done)
                 self.done = done
+                # A frame is half done when it is filtered, if it has yet to be smoothed.
+                bar.update(
+                    (self.done + (self.done if batch or not spans else spans.passed)) // 2 - bar.n
+                )
                 yield
+            if spans and not batch:
+                self.tables.release(self.done, final=True)
+                bar.update(self.done - bar.n)
 
     def finish(self) -> None:
         """Write the tracks that have not ended."""
@@ -56,42 +67,57 @@ class Tracking:
             self.tables.finish()
 
     def _one_run(self) -> Iterator[int]:
-        timeline, extender = self.timeline, self.tables.extender
-        if not timeline.plan.footprint.shared:
-            blank = timeline.blank_chunk()
-            self.engine.prepare(self.state, blank)
-            if extender is not None:
-                extender.prepare(blank)
-        if extender is not None and extender.oldest < self.done:
-            # A resumed job reads again the frames that it may still have to go back over.
-            for chunk in timeline.chunks([0], extender.oldest):
-                extender.remember(chunk)
-                if chunk.start + chunk.real >= self.done:
-                    break
-        results = self.engine.one_run(self.state, timeline.chunks([0], self.done))
-        if timeline.plan.wide and timeline.source.repeatable:
-            # One core filters, while this one follows tracks back, smooths and writes.
-            size = timeline.chunk_size * math.prod(timeline.plan.frame_shape)
-            results = ahead(results, max(_VALUES_AHEAD // size, 1))
-        for state, records, chunk in results:
+        timeline, tables = self.timeline, self.tables
+        self._prepare()
+        chunks = self._ahead(timeline.chunks([0], self.done))  # Read, and remove the background.
+        filtered = self._ahead(self.engine.one_run(self.state, chunks))
+        for state, records, chunk in filtered:
             self.state = state
-            self.tables.add(records, chunk)
-            yield self.tables.frames
+            tables.add(records, chunk)  # Smooth, and write.
+            yield tables.frames
+
+    def _ahead(self, stage: Iterator[Item]) -> Iterator[Item]:
+        """A stage in a thread of its own, where there is enough work to share."""
+        timeline = self.timeline
+        if not (timeline.source.repeatable and (timeline.plan.wide or timeline.revised)):
+            return stage
+        size = timeline.chunk_size * math.prod(timeline.plan.frame_shape)
+        return ahead(stage, max(_VALUES_AHEAD // size, 1))
+
+    def _prepare(self) -> None:
+        """Start to compile, and read again the frames that a resumed job still has to look at."""
+        timeline, window = self.timeline, self.tables.window
+        if not timeline.plan.footprint.shared:
+            self.engine.prepare(self.state, blank := timeline.blank_chunk())
+            if window is not None:
+                window.prepare(blank)
+        if window is not None and window.oldest < self.done:
+            for chunk in timeline.chunks([0], window.oldest):
+                window.remember(chunk)
+                self.tables.release(stop := min(chunk.start + chunk.real, self.done))
+                if stop == self.done:
+                    break
 
     def _many_runs(self) -> Iterator[int]:
-        runs, frames = self.recording.runs, self.recording.frames
-        assert runs is not None and frames is not None
+        runs = self.recording.runs
+        assert runs is not None
         for run, records in self.engine.many_runs(range(self.done, runs), self.timeline.chunks):
-            sinks = {name: _of_run(run, sink) for name, sink in self.sinks.items()}
-            tables = Tables(self.timeline, sinks)
-            if tables.extender is None:
-                tables.whole_run(records, frames)
-            else:
-                for chunk in self.timeline.chunks([run]):
-                    span = np.searchsorted(records.at, [tables.frames, tables.frames + chunk.real])
-                    tables.add(records.rows(slice(*span)), chunk)
-                tables.finish()
+            self.write_run(run, self.tables_of(run, self.sinks), records)
             yield run + 1
+
+    def tables_of(self, run: int, names: Iterable[str]) -> Tables:
+        """Some tables of one run of a batch."""
+        return Tables(self.timeline, {name: _of_run(run, self.sinks[name]) for name in names})
+
+    def write_run(self, run: int, tables: Tables, records: Records) -> None:
+        """Smooth and write one run of a batch, from all its records."""
+        if tables.window is None:
+            tables.whole_run(records, self.timeline.frames or 0)
+            return
+        for chunk in self.timeline.chunks([run]):
+            span = np.searchsorted(records.at, [tables.frames, tables.frames + chunk.real])
+            tables.add(records.rows(slice(*span)), chunk)
+        tables.finish()
 
 
 def _of_run(run: int, sink: Callable[[Tracks], None]) -> Callable[[Tracks], None]:

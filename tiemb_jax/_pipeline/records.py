@@ -8,7 +8,9 @@ import numpy as np
 from tiemb_jax._filter.plan import MOST_SLOTS
 from tiemb_jax._models.model import Model, position_entries
 
-_LEAST_OBSERVED, _LEAST_EVIDENCE = 0.25, 1.0
+LEAST_OBSERVED = 0.25
+"""A row is only predicted if less than this share of its signal was seen."""
+_LEAST_EVIDENCE = 1.0
 
 
 class Records(NamedTuple):
@@ -38,7 +40,7 @@ class Records(NamedTuple):
     @property
     def supported(self) -> np.ndarray:
         """Whether a frame showed the target, or had the cells to. If not, it is only predicted."""
-        return (self.observed >= _LEAST_OBSERVED) | (self.evidence > _LEAST_EVIDENCE)
+        return (self.observed >= LEAST_OBSERVED) | (self.evidence > _LEAST_EVIDENCE)
 
     def rows(self, index: np.ndarray | slice) -> "Records":
         """Some of the rows."""

@@ -28,7 +28,7 @@ from tiemb_jax._pipeline.smooth import frame_alone
 from tiemb_jax._pipeline.steps import Steps
 from tiemb_jax._pipeline.stretches import Stretch
 from tiemb_jax._pipeline.timeline import Timeline
-from tiemb_jax._settling.tables import END_ODDS
+from tiemb_jax._smoother.tables import END_ODDS
 from tiemb_jax._summary.walks import track_of, unwrapped
 
 Parts = TypeVar("Parts", Belief, Site)
@@ -110,11 +110,9 @@ class _Paths:
         """How much of its light each keeps from the others."""
 
     def _seed(self, seeds: Tracks, rows: tuple[np.ndarray, np.ndarray]) -> None:
-        model, grid = self.model, self.model.geometry
+        model = self.model
         states = np.stack([seeds[name] for name in model.state_names], axis=1).astype(float)
         states[:, self.places] = unwrapped(states[:, self.places], model)
-        if (moved := self.stretch.changes.get("grid.first_centre")) is not None:
-            states[:, self.places] += (moved - grid.first_centre)[rows[0]]  # type: ignore[attr-defined]
         variances = np.tile(self.newborn[1] / 10, (len(seeds), 1))
         variances[:, self.places] = np.stack(
             [seeds[f"sigma_{n}"] ** 2 for n in position_names(model)], 1

@@ -13,7 +13,8 @@ from tiemb_jax._filter.plan import Plan
 from tiemb_jax._models.model import Model, as_arrays
 from tiemb_jax._models.noise import GaussianNoise
 from tiemb_jax._pipeline.planning import make_plan, with_bank
-from tiemb_jax._settling.population import LEAST
+from tiemb_jax._smoother.prior import RARE_BLINKING
+from tiemb_jax._smoother.spot import LEAST_DRIFT, LEAST_SPREAD
 
 _SHAPES = ("halo", "skew", "flatness", "elongation", "width_spread", "width_drift")
 # The filter's fits are rough, so it assumes at least this mismatch.
@@ -54,13 +55,13 @@ def _in_general_form(model: Model) -> Model:
     signal: Any = model.signal
     if signal.amplitude_spread is None and not signal.swerling:
         spread, drift = (
-            signal.amplitude * own[0] ** 0.5 / 4 for own in (LEAST.spread, LEAST.drift)
+            signal.amplitude * own[0] ** 0.5 / 4 for own in (LEAST_SPREAD, LEAST_DRIFT)
         )
         signal = _changed(
             signal, amplitude_spread=spread, amplitude_drift=drift, amplitude_scale="log"
         )
     if signal.blinking is None:
-        signal = _changed(signal, blinking=(_NEVER, LEAST.blinking[1]))
+        signal = _changed(signal, blinking=(_NEVER, RARE_BLINKING[1]))
     return as_arrays(dataclasses.replace(model, signal=signal))
 
 

@@ -14,7 +14,9 @@ from tiemb_jax._pipeline.ends import end_times
 from tiemb_jax._pipeline.engine import Chunk
 from tiemb_jax._pipeline.extend import Extender
 from tiemb_jax._pipeline.records import Backlog, Records, together
+from tiemb_jax._pipeline.seams import finished
 from tiemb_jax._pipeline.smooth import smoothed_estimate
+from tiemb_jax._pipeline.spans import Spans
 from tiemb_jax._pipeline.steps import Steps
 from tiemb_jax._pipeline.timeline import Timeline
 
@@ -32,10 +34,13 @@ class Tables:
         model, gaps = timeline.model, timeline.gaps
         self.model, self.sinks, self.frames, self.labelled = model, sinks, 0, timeline.labelled
         self.final = "tracks" in sinks or "ends" in sinks
-        self.steps = Steps(model, gaps) if self.final and resolved(model).smooth else None
-        self.extender = None
+        self.spans = Spans(timeline) if self.final and timeline.revised else None
+        smooth = self.final and resolved(model).smooth and self.spans is None
+        self.steps, self.extender = Steps(model, gaps) if smooth else None, None
         if self.steps is not None and model.birth.poisson() is not None:
             self.extender = Extender(timeline, self.steps)
+        self.window = self.spans or self.extender
+        """What holds recent frames, if any is looked at again."""
         self.backlog = Backlog()
         self.history: list[Records] = []
 
@@ -45,19 +50,19 @@ class Tables:
         self._write_filtered(records)
         if "online" in self.sinks:
             self.history.append(records)
-        if self.steps is not None:
+        if self.steps is not None or self.spans is not None:
             records = records.newest()
-        if self.extender is not None:
-            self.extender.remember(chunk)
-            self.extender.recent.append(records)
-            self._release(final=False)
+        if self.window is not None:
+            self.window.remember(chunk)
+            self.window.recent.append(records)
+            self.release(self.frames)
         elif self.final:
             self._write(self.backlog.release(records, self.frames))
 
     def finish(self) -> None:
         """Write all that is left."""
-        self._release(final=True)
-        if self.final:
+        self.release(self.frames, final=True)
+        if self.final and self.spans is None:
             self._write(together(self.backlog.parts))
         if "online" in self.sinks:
             self._write_online(together(self.history))
@@ -71,9 +76,17 @@ class Tables:
         if "online" in self.sinks:
             self._write_online(records)
 
-    def _release(self, *, final: bool) -> None:
+    def release(self, frames: int, *, final: bool = False) -> None:
+        """Write the tracks that so many frames make final, or all of them."""
+        if self.spans is not None:
+            for whole in self.spans.release(frames, final=final):
+                for name, table in zip(
+                    ("tracks", "ends"), finished(self.model, whole), strict=True
+                ):
+                    if name in self.sinks:
+                        self.sinks[name](self.labelled(table))
         if self.extender is not None:
-            blocks = self.extender.release(self.frames, final=final)
+            blocks = self.extender.release(frames, final=final)
             if ended := [self.backlog.release(*block) for block in blocks]:
                 self._write(together(ended))
 
@@ -102,4 +115,4 @@ class Tables:
     def held(self) -> dict[str, list[Records]]:
         """The lists of records that are not yet written. A checkpoint saves and refills them."""
         held = {"backlog": self.backlog.parts, "history": self.history}
-        return held if self.extender is None else held | {"recent": self.extender.recent}
+        return held if self.window is None else held | {"recent": self.window.recent}

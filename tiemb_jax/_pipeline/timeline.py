@@ -1,7 +1,9 @@
 """The frames of a job in the order in which the filter takes them, each with its model and time."""
 
 import dataclasses
+import itertools
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -29,13 +31,17 @@ from tiemb_jax._pipeline.planning import make_plan, on_frames, with_bank
 from tiemb_jax._pipeline.rounding import padded_shape
 from tiemb_jax._pipeline.sketch import sketched
 from tiemb_jax._pipeline.spool import Spool
+from tiemb_jax._pipeline.stretches import Stretch
 from tiemb_jax._pipeline.whole import check_whole, on_part
+from tiemb_jax._smoother.spot import in_general_form
 
 # Frames less than this many periods apart are of the same moment.
 _SAME_MOMENT = 1e-6
 _SHALLOW = 4
-OPENING = 32
-"""How many frames of an iterator are kept for decoys."""
+# The values in a stretch for decoys, its least and most frames, and the most in one recording.
+_DECOY_VALUES, _DECOY_FRAMES, _DECOYS = 1 << 21, (16, 128), 3
+# The frames of an iterator that are kept for decoys, at least.
+_OPENING = 32
 _SHARED_SETTINGS = ("method", "trajectories", "lscan", "precision", "particles")
 
 
@@ -56,11 +62,19 @@ class Timeline:
             settings = dataclasses.replace(model.filter, false_share=None, settle=False)
             model = dataclasses.replace(model, background=background, filter=settings)
         self.gaps = None if shared else gaps_of(model, recording)
+        if model.filter.settle and not _has_spots(model, recording.frame_shape):
+            log.info(
+                "filter.settle has no effect: the signal is no compact spot around its target."
+            )
+            model = dataclasses.replace(
+                model, filter=dataclasses.replace(model.filter, settle=False)
+            )
         self.whole = model
         """With all its detail. Where tracks are settled, the filter has only a sketch of it."""
-        if model.filter.settle:
+        sketch = model.filter.settle and in_general_form(model) is not model
+        if sketch:
             self.model, self.plan = sketched(model, recording.frame_shape, self.gaps)
-        if not model.filter.settle or self.refined:
+        if not sketch or self.refined:
             plan = make_plan(model, recording.frame_shape, shared=shared)
             self.model, self.plan = model, with_bank(model, plan, self.gaps)
         self.single = recording.runs is None
@@ -70,8 +84,8 @@ class Timeline:
         self.follower = follower_of(model, recording)
         self.blank: set[int] = set()
         """The frames in which every value was missing."""
-        self.kept, self._spool = 0, Spool()
-        """The first frames, if they will be needed and cannot be read again."""
+        self._spool, self._kept = Spool(), set[int]()
+        """The frames that decoys will be made of."""
 
     @property
     def refined(self) -> bool:
@@ -89,7 +103,7 @@ class Timeline:
 
     @property
     def revised(self) -> bool:
-        """Whether the frames are read again, to settle or refine the filter's tracks."""
+        """Whether the filter's tracks are settled or refined on the frames."""
         return self.model.filter.settle or self.refined
 
     def identity(self) -> dict[str, str]:
@@ -109,15 +123,18 @@ class Timeline:
             chunks = chunks_of(model, self.recording, gaps, runs, start, size)
         else:
             chunks = followed_chunks(model, self.follower, gaps, runs[0], start, size)
-        needed = math.inf if self.revised else OPENING * (model.filter.false_share is not None)
+        wanted = set[int]()
+        if self.single and model.filter.false_share is not None:
+            wanted = wanted.union(*self.places_for_decoys(self.frames or sys.maxsize))
         for chunk in chunks:
             if self.recording.runs is None:
                 values = chunk.frames[0, : chunk.real].reshape(chunk.real, -1)
                 suspects = np.flatnonzero(np.isnan(values[:, 0]))
                 self.blank.update(chunk.start + suspects[np.isnan(values[suspects]).all(axis=1)])
-            if not self.source.repeatable and chunk.start < needed:
-                self._spool.add(chunk)
-                self.kept += chunk.real
+            for number in wanted.intersection(range(chunk.start, chunk.start + chunk.real)):
+                index = number - chunk.start
+                self._spool.add((chunk.frames[0, index], chunk.changes_at(index)), number)
+                self._kept.add(number)
             yield chunk
 
     def blank_chunk(self) -> Chunk:
@@ -129,9 +146,27 @@ class Timeline:
         gaps = None if self.gaps is None else np.ones(size, dtype)
         return Chunk(frames[None], 0, 0, gaps, None, changes)
 
-    def again(self, run: int, start: int) -> Iterator[Chunk]:
-        """`chunks` of a run that has been read. An iterator's can only start at 0."""
-        return self.chunks([run], start) if self.source.repeatable else self._spool.values()
+    def places_for_decoys(self, frames: int) -> list[range]:
+        """Stretches that are spread over a run of so many frames, and whose size is bounded."""
+        usual = _DECOY_VALUES // math.prod(self.plan.frame_shape)
+        length = int(np.clip(usual, *_DECOY_FRAMES))
+        if not self.source.repeatable:
+            return [range(min(frames, max(length, _OPENING)))]
+        # Stretches of large frames exceed their values, and have as much clutter in fewer frames.
+        count = int(np.clip(frames // (length if usual >= length else 4 * length), 1, _DECOYS))
+        starts = ((2 * index + 1) * frames // (2 * count) - length // 2 for index in range(count))
+        return [range(max(start, 0), min(start + length, frames)) for start in starts]
+
+    def stretch(self, place: range, run: int) -> Stretch:
+        """Some frames of a run, which are read again only if they were not kept."""
+        if self._kept.issuperset(place):
+            return Stretch.of(place.start, (next(self._spool.values(k)) for k in place))
+        rows = (
+            (chunk.frames[0, index], chunk.changes_at(index))
+            for chunk in self.chunks([run], place.start)
+            for index in range(chunk.real)
+        )
+        return Stretch.of(place.start, itertools.islice(rows, len(place)))
 
     def labelled(self, table: Tracks) -> Tracks:
         """A table as the user gets it, from one whose frames are the filter's."""
@@ -215,6 +250,14 @@ class SharedTimeline(Timeline):
             if name in columns:
                 merged[name] = combine.reduceat(columns[name], firsts)
         return Tracks(merged | {"time": self.times[merged["frame"]]})
+
+
+def _has_spots(model: Model, shape: tuple[int, ...]) -> bool:
+    """Whether the smoother can draw the signal on any list of cells around a target."""
+    if in_general_form(model) is not model:
+        return True
+    plan = make_plan(model, shape, quiet=True)
+    return plan.solver == "fast" and plan.footprint.placed_by == "position" and bool(plan.template)
 
 
 def _times_of(recordings: Sequence[Recording]) -> list[np.ndarray]:

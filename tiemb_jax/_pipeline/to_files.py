@@ -37,7 +37,10 @@ def track_to_files(
     piped = is_stream(output)
     scratch = Path(tempfile.gettempdir()) if piped else output.parent
     store = checkpoint or Checkpoint(
-        scratch / f".{secrets.token_hex(4)}.partial", {}, filter_tables(timeline, paths)
+        scratch / f".{secrets.token_hex(4)}.partial",
+        {},
+        filter_tables(timeline, paths),
+        timeline.revised,
     )
     try:
         job = Tracking(timeline, store.writers)
@@ -83,8 +86,9 @@ def track_to_files(
 def resumable(timeline: Timeline, table: str, folder: PathLike, progress: bool) -> Tracks:
     """One table of a job that is kept in a checkpoint until it is whole."""
     as_saved(timeline, folder)
-    (written,) = filter_tables(timeline, [table])
-    checkpoint = Checkpoint(folder, timeline.identity(), [written])
+    checkpoint = Checkpoint(
+        folder, timeline.identity(), filter_tables(timeline, [table]), timeline.revised
+    )
     try:
         job = Tracking(timeline, checkpoint.writers)
         checkpoint.restore(job)
@@ -93,9 +97,9 @@ def resumable(timeline: Timeline, table: str, folder: PathLike, progress: bool) 
         if _run(job, checkpoint, progress):
             raise KeyboardInterrupt(f"Stopped after {_extent(job)}. Repeat the call to resume.")
         job.finish()
-        tracks = whole_table(
-            job, table, list(checkpoint.parts(written, timeline.model.filter.precision))
-        )
+        precision = timeline.model.filter.precision
+        written = {name: list(checkpoint.parts(name, precision)) for name in checkpoint.writers}
+        tracks = whole_table(job, table, written)
         checkpoint.remove()
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror or error}.") from None

@@ -1,0 +1,148 @@
+"""Smoothing a run in spans of frames that overlap, as the filter hands them over."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from tiemb_jax._background.defects import without_lone_cells
+from tiemb_jax._files.tracks import Tracks
+from tiemb_jax._maths.pytrees import dotted
+from tiemb_jax._models.footprint import width_of
+from tiemb_jax._models.model import resolved
+from tiemb_jax._models.per_frame import with_values
+from tiemb_jax._pipeline.assemble import estimate_columns
+from tiemb_jax._pipeline.chains import Chains
+from tiemb_jax._pipeline.engine import Chunk
+from tiemb_jax._pipeline.guards import precision_of
+from tiemb_jax._pipeline.records import Records, chance_names, summary_of, together
+from tiemb_jax._pipeline.refine import refined
+from tiemb_jax._pipeline.seams import Seams
+from tiemb_jax._pipeline.stretches import Stretch
+from tiemb_jax._pipeline.timeline import Timeline
+from tiemb_jax._smoother.prior import Prior
+from tiemb_jax._smoother.rounds import best_tracks, prepare
+from tiemb_jax._smoother.span import Span
+from tiemb_jax._smoother.spot import in_general_form
+from tiemb_jax._smoother.tables import states_of, table_of
+
+# The values in a span, which bound the memory, and the least and the most frames.
+_VALUES, _FRAMES = 1 << 23, (12, 384)
+# The least and the most frames that a span shares with each neighbour. It aims for an eighth.
+_MARGIN = 3, 24
+# The most values in a span of targets that only many frames show.
+_DEEP_VALUES = 1 << 26
+# A lone cell is a spike at this multiple of `filter.despike`, since no template confirms it.
+_SPIKE = 1.3
+
+
+class Spans:
+    """Holds frames and their records until a span is whole. Where it is cut depends on no more."""
+
+    def __init__(self, timeline: Timeline) -> None:
+        self.timeline, self.seams = timeline, Seams(timeline.model)
+        cells, bank = math.prod(timeline.plan.frame_shape), timeline.plan.bank
+        self.length = int(np.clip(_VALUES // cells, *_FRAMES))
+        self.margin = int(np.clip(self.length // 8, *_MARGIN))
+        if timeline.refined and bank is not None:
+            self.length = max(self.length, min(2 * bank.depth, _DEEP_VALUES // cells))
+            self.margin = max(self.margin, min(bank.depth, self.length) // 2)
+        self.frames: dict[int, tuple[np.ndarray, dict[str, np.ndarray]]] = {}
+        self.recent: list[Records] = []
+        self.passed = 0
+        """The frames whose rows are final."""
+
+    @property
+    def oldest(self) -> int:
+        """The first frame that is still needed."""
+        return max(self.passed - self.margin, 0)
+
+    def prepare(self, chunk: Chunk) -> None:
+        """Start to compile for frames like those of a chunk."""
+        if not self.timeline.refined:
+            prior = _prior(self.timeline)
+            changes = {key: 1 + 0 * values[:1] for key, values in (chunk.changes or {}).items()}
+            prepare(
+                prior, _noise(self.timeline, prior, Stretch(0, chunk.frames[0, :1], changes))[2]
+            )
+
+    def remember(self, chunk: Chunk) -> None:
+        """Keep the frames of a chunk, and what was measured of them."""
+        for index, frame in enumerate(chunk.frames[0, : chunk.real]):
+            self.frames[chunk.start + index] = frame, chunk.changes_at(index)
+
+    def release(self, frames: int, *, final: bool) -> Iterator[Tracks]:
+        """Smooth each span that is ready, and give the tracks that ended before it."""
+        while (left := frames - self.passed) >= (1 if final else 1.5 * self.length):
+            # A short last span belongs to the one before it.
+            core = range(
+                self.passed, self.passed + (left if left < 1.5 * self.length else self.length)
+            )
+            whole, known = (
+                range(self.oldest, min(core.stop + self.margin, frames)),
+                together(self.recent),
+            )
+            table = self._smoothed(whole, known.rows(known.at < whole.stop))
+            self.passed = core.stop
+            self.recent = [known.rows(known.at >= self.oldest)]
+            self.frames = {k: frame for k, frame in self.frames.items() if k >= self.oldest}
+            yield from self.seams.added(table, core)
+        if final:
+            yield from self.seams.rest()
+
+    def _smoothed(self, numbers: range, records: Records) -> Tracks:
+        timeline, stretch = self.timeline, Stretch.of(numbers.start, map(self.frames.get, numbers))
+        seeds = _seeds(timeline, records)
+        if timeline.refined:
+            return refined(timeline, stretch, seeds)
+        prior, gaps = _prior(timeline), timeline.gaps
+        frames, deviation, planes = _noise(timeline, prior, stretch)
+        origins = stretch.changes.get("grid.first_centre", prior.grid.first_centre)
+        origins = np.broadcast_to(origins, (len(frames), prior.rank)).astype(float)
+        span = Span(frames, deviation, planes, None if gaps is None else gaps[numbers], origins)
+        tracks = best_tracks(span, prior, states_of(prior, seeds, numbers.start))
+        return table_of(timeline.whole, tracks, numbers.start)
+
+
+def _seeds(timeline: Timeline, records: Records) -> Tracks:
+    """The filtered states of the components that became tracks, up to their likeliest ends."""
+    model, records = timeline.model, records.by_component()
+    chains = Chains(records.component)
+    last = chains.last[chains.of_row]
+    wanted = (records.track[last] >= 0) & (records.at <= records.end[last])
+    own = records._replace(track=records.track[last]).rows(wanted)
+    spread = summary_of(model, own.covariance)
+    columns = estimate_columns(model, own.mean[:, 0], spread, own.existence, own.observed)
+    columns |= dict(zip(chance_names(model), own.chances.T, strict=True))
+    return Tracks({"track": own.track, "frame": own.at} | columns)
+
+
+def _prior(timeline: Timeline) -> Prior:
+    model, plan = timeline.whole, timeline.plan
+    if (general := in_general_form(model)) is not model:
+        return Prior.of_spots(general, plan.sensor_shape)
+    with precision_of(model):
+        widths = np.asarray(width_of(model, plan.footprint), float)
+    assert plan.template is not None
+    return Prior(model, plan.sensor_shape, widths, float(np.max(plan.template / widths)))
+
+
+def _noise(
+    timeline: Timeline, prior: Prior, stretch: Stretch
+) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    """The frames without their spikes, the deviation of an empty one, and the noise's planes."""
+    model, frames = timeline.model, stretch.frames
+    noise, empty = with_values(model, stretch.changes).noise, np.zeros((), frames.dtype)
+    with precision_of(model):
+        level, variance = (np.asarray(own(empty)) for own in (noise.mean_of, noise.covariance_of))
+    deviation, left = np.sqrt(variance), frames - level if level.any() else frames
+    if (spike := resolved(model).despike) and prior.widths.max() > 0.7:
+        kept = without_lone_cells(left / deviation, _SPIKE * float(spike))
+        frames, left = (np.where(np.isnan(kept), kept, own) for own in (frames, left))
+    if prior.spot is not None:
+        return left, deviation, {"noise.sigma": deviation}
+    leaves = jax.tree.leaves_with_path(noise)
+    shaped = ((path, own) for path, own in leaves if np.shape(own)[-prior.rank :] == prior.shape)
+    return frames, deviation, {f"noise.{dotted(path)}": own for path, own in shaped}

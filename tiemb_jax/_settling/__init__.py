@@ -1,1 +1,0 @@
-"""Tracks settled with many frames in hand: spots fitted together, and linked both ways in time."""

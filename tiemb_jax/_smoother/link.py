@@ -1,0 +1,119 @@
+"""Linking states again.
+
+A sweep passes through the frames. At each it cuts every track, and joins the pasts to the futures
+in the way that gives the greatest odds. A piece may also end, start, or be noise.
+"""
+
+import numpy as np
+from scipy import optimize
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from tiemb_jax._smoother.chains import Passes, Smoothed, smoothed
+from tiemb_jax._smoother.prior import Prior
+from tiemb_jax._smoother.span import Span
+from tiemb_jax._smoother.states import States
+
+# In frames: the longest gap, and the time beyond which the search for a link widens no more.
+_LONGEST_GAP, _GATED_FRAMES = 64, 4
+# Links are tried out to this many deviations of the longest step.
+_GATE = 4.5
+# Up to so many pairs, trying all is quicker than building trees.
+_ALL_PAIRS = 30_000
+
+
+def relinked(span: Span, prior: Prior, states: States) -> Smoothed:
+    """Some states that are in order, with better links and new numbers for their tracks."""
+    if not len(states.frame):
+        return smoothed(span, prior, states)
+    passes = Passes(span, prior, states)
+    # A gap lasts six times its mean once in 400. It could not take in a state by changing one
+    # link, so the first sweep allows none.
+    for longest in (1, int(np.clip(6 / prior.blinking[1], 4, _LONGEST_GAP))):
+        states = states._replace(track=_swept(span, prior, states, passes, longest))
+    return smoothed(span, prior, states.in_order())
+
+
+def _swept(span: Span, prior: Prior, states: States, passes: Passes, longest: int) -> np.ndarray:
+    """The track of each state, after one sweep with links over up to so many frames."""
+    frame, count = states.frame, len(states.frame)
+    starts, ends = prior.log_unlit(frame), prior.log_unlit(len(span.times) - 1 - frame)
+    # What each state's track gains from its gaps and its end, from that state on.
+    order = np.lexsort((frame, states.track))
+    chained = states.rows(order)
+    terms = np.where(chained.last, ends[order], prior.log_gap(np.roll(chained.gaps, -1)))
+    future, since, last = np.empty(count), np.empty(count), np.empty(count, bool)
+    future[order] = chained.track_sums(terms) - chained.running_sums(terms) + terms
+    since[order], last[order] = np.where(chained.first, np.inf, chained.gaps), chained.last
+
+    futures = passes.futures(states)
+    beliefs, apart = futures[2:]
+    apart = np.maximum(apart + prior.log_cells + prior.log_birth(starts + future, last), 0)
+    past, track, taken = starts.copy(), np.arange(count), np.zeros(count, bool)
+    order, near = np.argsort(frame, kind="stable"), _Gate(span, prior, states, longest)
+    frames = frame[order]
+    for now in np.unique(frame):
+        low, middle, high = np.searchsorted(frames, [now - longest, now, now + longest])
+        tails, heads = order[low:middle], order[middle:high]
+        tails, heads = near.pairs(tails[~taken[tails]], heads[(frame - now)[heads] < since[heads]])
+        if not np.any(frame[heads] == now):
+            continue
+        updated, joined = passes.joined(tails, heads, beliefs, futures)
+        lasted = past[tails] + prior.log_gap(frame[heads] - frame[tails])
+        joined += prior.log_cells + np.log(prior.density) + lasted + future[heads]
+        ended = prior.log_birth(past[tails] + ends[tails], track[tails] == tails)
+        ended = np.maximum(ended + beliefs[0, tails] + prior.log_cells, 0)
+        chosen = _best_pairs(tails, heads, joined - ended - apart[heads])
+        chosen = chosen[frame[heads[chosen]] == now]
+        tails, heads = tails[chosen], heads[chosen]
+        beliefs[:, heads], past[heads] = updated[:, chosen], lasted[chosen]
+        track[heads], taken[tails] = track[tails], True
+    return track
+
+
+class _Gate:
+    """Finds the states that are near enough to be linked."""
+
+    def __init__(self, span: Span, prior: Prior, states: States, longest: int) -> None:
+        blur = (prior.widths[::-1] * prior.grid.spacing) ** 2 / 2
+        unit = blur + sum(prior.strays)
+        self.variances = [float(np.max(own / unit)) for own in (blur, *prior.strays)]
+        self.places = states.values[:, prior.positions] / np.sqrt(unit)
+        self.states, self.times, self.longest = states, span.times[states.frame], longest
+        pace = np.diff(span.times).max(initial=0)
+        self.reach = float(self._radius(pace * min(longest, _GATED_FRAMES)))
+
+    def _radius(self, time: np.ndarray | float) -> np.ndarray:
+        blur, chance, velocity = self.variances
+        return _GATE * np.sqrt(blur + time * (chance + time * velocity))
+
+    def pairs(self, tails: np.ndarray, heads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        these, those, states = self.places[tails], self.places[heads], self.states
+        if len(these) * len(those) < _ALL_PAIRS:
+            i, j = np.nonzero((distance := cdist(these, those)) <= self.reach)
+            distance = distance[i, j]
+        else:
+            first, second = (KDTree(own, balanced_tree=False) for own in (these, those))
+            found = first.sparse_distance_matrix(second, self.reach, output_type="ndarray")
+            i, j, distance = found["i"], found["j"], found["v"]
+        tails, heads = tails[i], heads[j]
+        near = distance < self._radius(self.times[heads] - self.times[tails])
+        near &= states.frame[heads] - states.frame[tails] <= self.longest
+        near &= states.sign[heads] == states.sign[tails]
+        # Links of one frame come first, since their step is worked out only once.
+        order = np.argsort((states.frame[heads] - states.frame[tails])[near], kind="stable")
+        return tails[near][order], heads[near][order]
+
+
+def _best_pairs(tails: np.ndarray, heads: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """Which pairs to take for the greatest gain, with no tail or head in two."""
+    useful = np.flatnonzero(gains > 0)
+    rows, columns = tails[useful], heads[useful]
+    contested = (np.bincount(rows)[rows] > 1) | (np.bincount(columns)[columns] > 1)
+    if not contested.any():
+        return useful
+    rows, columns = (np.unique(a[contested], return_inverse=True)[1] for a in (rows, columns))
+    pairs = np.full((rows.max() + 1, columns.max() + 1), -1)
+    pairs[rows, columns] = useful[contested]
+    best = pairs[optimize.linear_sum_assignment(np.append(gains, 0)[pairs], maximize=True)]
+    return np.concatenate([useful[~contested], best[best >= 0]])

@@ -1,0 +1,265 @@
+"""What a model says of targets before any frame is seen, in the form that the smoother takes.
+
+A state's `values` are the entries of the motion that the signal reads, and then the signal's own
+entries, its traits. A trait that scales the signal is held as a logarithm.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tiemb_jax._maths.programs import program
+from tiemb_jax._models.geometry import Grid
+from tiemb_jax._models.manoeuvres import Switching
+from tiemb_jax._models.model import Model, own_kinds, position_entries, read_entries
+from tiemb_jax._models.motion import Brownian, ConstantVelocity, LinearMotion
+from tiemb_jax._models.newborn import initial_count
+from tiemb_jax._models.per_frame import with_values
+from tiemb_jax._models.protocols import Motion
+from tiemb_jax._smoother.spot import FLATNESS, SIZE, FreeSpot, covariance_of
+
+RARE_BLINKING = 0.002, 0.4
+"""The chances of going dark and of coming back, where a model has none: a frame may be spoilt."""
+NO_FLASHES = 1e-30
+# In widths: the deviation of a newborn's place around its guess, which only has to cover it.
+_AROUND = 2.0
+# The range of a logarithm over which a target that is unlike the rest may lie: a factor of 150.
+_LOG_RANGE = 5.0
+
+
+class Traits(NamedTuple):
+    """For each trait: its mean, the variances of `FreeSpot`, and the range of the outliers."""
+
+    mean: Any
+    spread: Any
+    drift: Any
+    flicker: Any
+    range: Any
+
+
+class Dynamics(NamedTuple):
+    """All that messages along a track depend on."""
+
+    motion: Motion
+    mean: Any
+    variance: Any
+    """[groups, entries]: of a newborn's motion. Its position is centred on its first state."""
+    traits: Traits
+
+
+@dataclasses.dataclass(frozen=True)
+class Prior:
+    """Of a model with a plain grid and a Poisson birth, on frames of some shape.
+
+    A `FreeSpot` knows its own `widths` and `reach`. Any other signal's are measured.
+    """
+
+    model: Model
+    shape: tuple[int, ...]
+    widths: np.ndarray
+    """Of the usual signal, in cells along each axis of a frame."""
+    reach: float = 3.2
+    """In widths: the cells that update a state. A Gaussian is at 0.6% of its peak there."""
+
+    @staticmethod
+    def of_spots(model: Model, shape: tuple[int, ...]) -> "Prior":
+        """That of a model in general form."""
+        spot: Any = model.signal
+        return Prior(model, shape, np.sqrt(np.diag(covariance_of(spot.mean, len(shape))))[::-1])
+
+    def changed(self, values: Mapping[str, Any]) -> "Prior":
+        """That of the general form with some other numbers."""
+        return Prior.of_spots(with_values(self.model, values), self.shape)
+
+    @property
+    def rank(self) -> int:
+        return len(self.shape)
+
+    @property
+    def width(self) -> float:
+        """The geometric mean of the widths."""
+        return float(np.exp(np.log(self.widths).mean()))
+
+    @property
+    def spot(self) -> FreeSpot | None:
+        return self.model.signal if isinstance(self.model.signal, FreeSpot) else None
+
+    @property
+    def signs(self) -> tuple[int, ...]:
+        return (sign,) if (sign := int(getattr(self.model.signal, "sign", 1))) else (1, -1)
+
+    @functools.cached_property
+    def entries(self) -> list[int]:
+        """Those of the motion that are among the values."""
+        model, size = self.model, len(self.model.motion.state_names)
+        return sorted(e for e in {*read_entries(model), *position_entries(model)} if e < size)
+
+    @functools.cached_property
+    def positions(self) -> list[int]:
+        """Where x, y and z are among the values."""
+        return [self.entries.index(entry) for entry in position_entries(self.model)]
+
+    @functools.cached_property
+    def logged(self) -> np.ndarray:
+        """Which traits are the logarithms of entries."""
+        return own_kinds(self.model, "scale", "signed scale")
+
+    @functools.cached_property
+    def traits(self) -> Traits:
+        if (spot := self.spot) is not None:
+            parts = spot.mean, spot.spread, spot.drift, spot.flicker, _LOG_RANGE + 0 * spot.mean
+            return Traits._make(np.asarray(own, float) for own in parts)
+        entries = [entry[:3] for entry in self.model.signal.own_entries().values()]
+        mean, spread, drift = np.array(entries, float).reshape(-1, 3).T
+        unit = np.where(self.logged, mean, 1)
+        spread, drift = (spread / unit) ** 2, (drift / unit) ** 2
+        # What a steady entry forgets in a period is as good as new in each frame.
+        kept = np.exp(-drift / (2 * spread + 1e-30) * own_kinds(self.model, "steady"))
+        whole = np.where(self.logged, _LOG_RANGE, 10 * np.sqrt(spread + drift + 1e-12))
+        mean = np.where(self.logged, np.log(unit), mean)
+        return Traits(mean, kept * spread, kept * drift, (1 - kept + 1e-6) * spread + 1e-12, whole)
+
+    @functools.cached_property
+    def newborn(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance of each entry of the motion."""
+        motion, birth, grid = self.model.motion, self.birth, self.grid
+        lengths, size = self.widths[::-1] * np.abs(grid.spacing), len(motion.state_names)
+        speed = lengths.min() / (2 * motion.period) if birth.speed is None else birth.speed
+        usual = [motion.newborn_variances().get(name, speed**2) for name in motion.state_names]
+        variance = np.array(usual if birth.variance is None else birth.variance, float)
+        variance[list(position_entries(self.model))] = (_AROUND * lengths) ** 2
+        mean = np.zeros(size) if birth.mean is None else np.asarray(birth.mean, float)
+        return mean, variance
+
+    @property
+    def separable(self) -> bool:
+        """Whether the axes move independently. Their messages are then far cheaper apart."""
+        apart = type(self.model.motion) in (Brownian, ConstantVelocity, Switching)
+        return apart and len(self.entries) == self.rank
+
+    @functools.cached_property
+    def dynamics(self) -> Dynamics:
+        moments = (own.reshape(self.rank if self.separable else 1, -1) for own in self.newborn)
+        return Dynamics(_in_precision(self.model.motion, "float64"), *moments, self.traits)  # type: ignore[call-arg]
+
+    @functools.cached_property
+    def sensor(self) -> Model:
+        """No more of the model than h, R, m and Σ need, so that no other part compiles them."""
+        model, nothing = self.model, dict[str, Any].fromkeys(("birth", "filter", "background"))
+        names = tuple(model.state_names[entry] for entry in self.entries)
+        signal = dataclasses.replace(s, blinking=None) if (s := self.spot) else model.signal
+        noise = jax.tree.map(lambda a: 1.0 if np.shape(a) == self.shape else a, model.noise)
+        motion = LinearMotion(transition=None, noise=None, names=names)
+        grid = Grid(spacing=self.grid.spacing, first_centre=self.grid.first_centre)
+        own = Model(signal=signal, noise=noise, motion=motion, geometry=grid, **nothing)
+        return _in_precision(own, model.filter.precision)
+
+    @functools.cached_property
+    def strays(self) -> tuple[np.ndarray, np.ndarray]:
+        """The variances of a period's step along x, y and z: by chance, and by the velocity."""
+        with jax.enable_x64(True):
+            parts = map(np.asarray, _strays(self.dynamics))
+        chance, velocity = (own[list(position_entries(self.model))] for own in parts)
+        return chance, velocity
+
+    @property
+    def grid(self) -> Any:
+        return self.model.geometry
+
+    @property
+    def birth(self) -> Any:
+        return self.model.birth.poisson()
+
+    @property
+    def blinking(self) -> tuple[float, float]:
+        off, on = RARE_BLINKING if (own := self.model.signal.blinking) is None else own
+        return float(off), float(on)
+
+    @property
+    def ending(self) -> float:
+        """The chance that a target ends in a period. A track must be able to, whatever it says."""
+        return float(np.clip(1 - self.model.motion.survival, 1e-4, 0.99))
+
+    @property
+    def density(self) -> float:
+        """The lit targets in a cell."""
+        count = max(float(initial_count(self.model, self.birth)), float(self.birth.rate))
+        return count * self.blinking[1] / sum(self.blinking) / math.prod(self.shape)
+
+    @property
+    def flashes(self) -> float:
+        """The events in a cell that last for one frame."""
+        return max(float(self.birth.flashes or 0) / math.prod(self.shape), NO_FLASHES)
+
+    @property
+    def log_cells(self) -> float:
+        """The cells over which the Gaussian of a newborn's place spreads it."""
+        return float(np.log(math.sqrt(2 * math.pi) * _AROUND * self.widths).sum())
+
+    def log_gap(self, frames: np.ndarray) -> np.ndarray:
+        """The chance that a lit target is next lit so many frames later."""
+        off, on = self.blinking
+        dark = math.log(off * on) + (frames - 2) * math.log1p(-on)
+        return np.where(frames > 1, dark, math.log1p(-off)) + frames * math.log1p(-self.ending)
+
+    def log_unlit(self, frames: np.ndarray) -> np.ndarray:
+        """The chance that a lit target is lit in none of so many further frames."""
+        off, on = self.blinking
+        return np.log(np.where(frames > 0, self.ending + off * (1 - on) ** (frames - 1.0), 1))
+
+    def log_birth(self, edges: np.ndarray, single: np.ndarray) -> np.ndarray:
+        """The prior of tracks, given that of their `edges`. A `single` state may be a flash."""
+        prior = edges + math.log(self.density)
+        return np.where(single, np.logaddexp(prior, math.log(self.flashes)), prior)
+
+    def scales(self, traits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the longest width of each of some states, over the usual signal's."""
+        if self.spot is None:
+            return np.ones(len(traits)), np.ones(len(traits))
+        change = traits - self.traits.mean
+        stretch = np.sqrt(np.square(change[:, FLATNESS + 1 :]).sum(axis=1))
+        return np.exp(change[:, SIZE]), np.exp(change[:, SIZE] + stretch)
+
+
+def _in_precision(tree: Any, precision: str) -> Any:
+    """Integers are left alone in a user's parameters, which may be indices."""
+
+    def leaf(value: Any) -> Any:
+        whole = isinstance(value, np.ndarray | Array) and value.dtype.kind in "iub"
+        return value if whole else np.asarray(value, precision)
+
+    return jax.tree.map(leaf, tree)
+
+
+def each_mode(
+    motion: Motion, mean: Array, covariance: Array, elapsed: Array
+) -> tuple[Array, Array, Array]:
+    """For Gaussians [modes, ...], the mean after some time in each mode, and F and Q."""
+    if not motion.mode_names:
+        moved, transition, noise = motion.linearised(mean[0], covariance[0], elapsed)
+        return moved[None], transition[None], noise[None]
+    _, transitions, noises = motion.modes(elapsed)
+    return (transitions * mean[:, None]).sum(axis=2), transitions, noises
+
+
+def mode_shares(motion: Motion) -> Array:
+    """The probability of each mode for a newborn. A motion with none has one."""
+    return motion.mode_shares() if motion.mode_names else jnp.ones(1)
+
+
+@program()
+def _strays(dynamics: Dynamics) -> tuple[Array, Array]:
+    motion, mean, variance = dynamics.motion, dynamics.mean.ravel(), dynamics.variance.ravel()
+    shares, unit = mode_shares(motion), jnp.eye(len(mean))
+    newborn = (jnp.broadcast_to(a, (len(shares), *a.shape)) for a in (mean, variance * unit))
+    _, transition, noise = each_mode(motion, *newborn, jnp.asarray(motion.period))
+    parts = (noise * unit).sum(axis=2), ((transition - unit) ** 2 * variance).sum(axis=2)
+    chance, velocity = (jnp.where(shares[:, None] > 0, own, 0).max(axis=0) for own in parts)
+    return chance, velocity

@@ -1,0 +1,126 @@
+"""Rounds of proposing states, updating them, and linking those that earn their place."""
+
+import contextlib
+import math
+import threading
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from tiemb_jax._maths.programs import COMPILING
+from tiemb_jax._smoother.chains import Smoothed, smoothed
+from tiemb_jax._smoother.clutter import lumps, satellites, spikes
+from tiemb_jax._smoother.link import relinked
+from tiemb_jax._smoother.pages import Layout
+from tiemb_jax._smoother.prior import Prior
+from tiemb_jax._smoother.propose import continuations, peaks
+from tiemb_jax._smoother.span import Span
+from tiemb_jax._smoother.states import States
+from tiemb_jax._smoother.update import neighbours, updated
+
+_ROUNDS = 4
+
+_prepared: set[Any] = set()
+
+
+def best_tracks(span: Span, prior: Prior, seeds: States) -> Smoothed:
+    """The most probable tracks that can be reached from some first ones."""
+    tracks = linked(span, prior, updated(span, prior, seeds, 3))
+    for number in range(_ROUNDS):
+        before, tracks = tracks, improved(tracks, afresh=False)
+        if _alike(before, tracks) or (number and total_odds(tracks) <= total_odds(before)):
+            break
+    return improved(tracks, grow=False)
+
+
+def prepare(prior: Prior, planes: Iterable[str]) -> None:
+    """Start to compile in another thread, by smoothing two states on frames of nothing."""
+    key = (
+        jax.tree.structure((prior.sensor, prior.dynamics)),
+        tuple(planes),
+        Layout.of(prior.shape)[1],
+    )
+    key += (prior.model.filter.precision,)
+    if key in _prepared:
+        return
+    _prepared.add(key)
+
+    def work() -> None:
+        ones, frame = np.ones((1, *prior.shape), prior.model.filter.precision), np.zeros(3, int)
+        span = Span(ones, ones, dict.fromkeys(key[1], ones), None, np.zeros((1, prior.rank)))
+        cells = np.outer([0, 1, 9], prior.widths)
+        known = span.at_cells(prior, frame, cells), np.tile(prior.traits.mean, (3, 1))
+        states = States.guessed(prior, frame, np.arange(3), frame + 1, *known)
+        # The run that needs these programs will report any error.
+        with contextlib.suppress(Exception):
+            relinked(span, prior, states)
+            span.residuals(prior, updated(span, prior, states, 1), (1,))
+
+    threading.Thread(target=work, name=COMPILING).start()
+
+
+def total_odds(tracks: Smoothed) -> float:
+    """The objective: the log odds of all the tracks against none."""
+    return float(tracks.odds()[tracks.states.last].sum())
+
+
+def _alike(old: Smoothed, new: Smoothed) -> bool:
+    """Whether a round changed next to nothing."""
+    counts = np.array([(len(own.states.last), own.states.last.sum()) for own in (old, new)])
+    return bool(np.all(np.ptp(counts, axis=0) <= [0.002, 0.01] * counts[1]))
+
+
+def improved(tracks: Smoothed, *, grow: bool = True, afresh: bool = True) -> Smoothed:
+    """One round, which tries new states if it may `grow`. See `updated` for `afresh`."""
+    span, prior, states = tracks[:3]
+    if grow:
+        states = states.plus(continuations(span, prior, states))
+    states = _trimmed(prior, updated(span, prior, states, 3, afresh=afresh))
+    if grow:
+        states = states.plus(peaks(span, prior, states))
+    return linked(span, prior, updated(span, prior, states, 4 if grow else 1, afresh=False))
+
+
+def linked(span: Span, prior: Prior, states: States) -> Smoothed:
+    """The tracks of updated states that are more likely than not."""
+    shown = span.shows(span.cells(prior, states), prior.width * prior.scales(states.traits)[0])
+    tracks = relinked(span, prior, states.rows(shown & ~spikes(prior, states)))
+    states = tracks.states
+    inside = 2 * states.track_sums(span.shows(span.cells(prior, states))) > states.track_sums()
+    tracks = tracks.rows(inside & _needed(tracks))
+    parts = satellites(span, prior, tracks.states)
+    if np.any(parts & (tracks.states.track_sums(~parts) > 0)):
+        tracks = smoothed(span, prior, tracks.states.rows(~parts))
+        parts = tracks.odds() <= 0
+    tracks = tracks.rows(~parts)
+    return tracks.rows(~lumps(span, prior, tracks.states))
+
+
+def _needed(tracks: Smoothed) -> np.ndarray:
+    """Whether deleting each track would lower the odds, once its neighbours have taken its light.
+
+    Of two neighbours that each could stand in for the other, the weaker goes.
+    """
+    states, odds = tracks.states, tracks.odds()
+    free = odds - states.track_sums(states.borrowed)
+    if not np.any((free < 0) & (odds > 0)):
+        return odds > 0
+    other = neighbours(*tracks[:3])[:, 0]
+    stronger = (free[other] > free) & (odds[other] > 0) & (other >= 0)
+    replaced = (free < 0) & (2 * states.track_sums(stronger * states.borrowed) > odds - free)
+    return (odds > 0) & ~replaced
+
+
+def _trimmed(prior: Prior, states: States) -> States:
+    """Without those states whose frames are better explained by darkness, or by an end."""
+    # Darkness is cheaper next to darkness, so it spreads from the frames that are surely dark.
+    for _ in range(3):
+        gaps = np.stack([states.gaps, np.roll(states.gaps, -1)])
+        dark = prior.log_gap(gaps.sum(axis=0)) - prior.log_gap(gaps).sum(axis=0)
+        kept = states.support > np.where(gaps.all(axis=0), dark, math.log(prior.ending))
+        if kept.all():
+            break
+        states = states.rows(kept)
+    return states

@@ -1,0 +1,275 @@
+"""Consecutive frames without their background, and the light of some states on them."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tiemb_jax._filter.exchange import conditional_moments
+from tiemb_jax._maths.programs import FOR_CELLS, program, stored
+from tiemb_jax._maths.threads import in_parallel
+from tiemb_jax._models.model import Hidden, Model
+from tiemb_jax._models.per_frame import with_values
+from tiemb_jax._models.profile import HALO_RADII
+from tiemb_jax._smoother.blocks import block_of, calls, lanes_first
+from tiemb_jax._smoother.pages import Layout, by_runs, matched
+from tiemb_jax._smoother.prior import Prior
+from tiemb_jax._smoother.spot import FLATNESS, peaks_of
+from tiemb_jax._smoother.states import States
+from tiemb_jax._smoother.windows import Anchor, Discs, cells_of, discs_for, light_of
+
+# A spot is drawn out to where it is below this many deviations of the noise.
+_FAINT = 0.05
+_MIXERS = np.random.default_rng(0).integers(1 << 63, size=64, dtype=np.uint64) * 2 + 1
+_DRAWN_BLOCKS = 64
+
+
+class Stroke(NamedTuple):
+    """One part of the window of a state, whose light is added or taken away by `weight`."""
+
+    anchor: Anchor
+    values: Any
+    sign: Any
+    part: Any
+    weight: Any
+
+
+@dataclasses.dataclass
+class Page:
+    """Some of the frames, and the numbers of the noise that differ from cell to cell."""
+
+    frames: range
+    values: Array
+    planes: dict[str, Array]
+    light: Hidden | None = None
+    drawn: tuple[bytes, np.ndarray, Stroke] | None = None
+    """What the light was drawn with, a hash of each state, and its stroke with all its parts."""
+
+
+@program(donated="light", options=FOR_CELLS)
+def _drawn(light: Hidden, sensor: Model, discs: Discs, strokes: Stroke, count: Array) -> Hidden:
+    def one(stroke: Stroke) -> tuple[Array, Hidden]:
+        cells, index, inside = cells_of(discs, stroke.anchor, stroke.part)
+        own = light_of(sensor, stroke.anchor, stroke.values, stroke.sign, cells)
+        return index, jax.tree.map(lambda a: jnp.where(inside, stroke.weight * a, 0), own)
+
+    def block(number: Array, light: Hidden) -> Hidden:
+        index, own = stored(jax.vmap(one)(lanes_first(block_of(strokes, number))))
+        return jax.tree.map(lambda a, b: a.at[index].add(b, mode="promise_in_bounds"), light, own)
+
+    return jax.lax.fori_loop(jnp.int32(0), count, block, light)
+
+
+@program(options=FOR_CELLS)
+def _residual(
+    sensor: Model, values: Array, planes: dict[str, Array], light: Hidden, bare: Array, used: Array
+) -> Array:
+    def run(cut: Callable[..., Any]) -> Array:
+        noise, own = with_values(sensor, cut(planes)).noise, cut(light)
+        totals = Hidden(own.signal, jnp.where(bare, 0, total_spread(own)))
+        mean, _, variance = conditional_moments(noise, totals, None)
+        left = (cut(values) - mean) * jax.lax.rsqrt(variance)
+        return jnp.where(jnp.isnan(left), 0, left)
+
+    return by_runs(run, jnp.zeros_like(values), used)
+
+
+def total_spread(light: Hidden) -> Array:
+    """The sum of R. Where a bright spot was taken away, rounding may have left it below 0."""
+    return light.signal if light.own_spread is None else jnp.maximum(light.own_spread, 0)
+
+
+class Span:
+    """Frames in which NaN marks what is missing."""
+
+    def __init__(
+        self,
+        frames: np.ndarray,
+        deviation: np.ndarray,
+        planes: Mapping[str, np.ndarray],
+        gaps: np.ndarray | None,
+        origins: np.ndarray,
+    ) -> None:
+        """`deviation` is that of an empty frame. `planes` are numbers of the noise by their keys.
+
+        `gaps` are the periods before each frame, and `origins` each frame's `grid.first_centre`.
+        """
+        self.frames, self.deviation = frames, np.broadcast_to(deviation, frames.shape)
+        self.times = np.arange(float(len(frames))) if gaps is None else np.cumsum(gaps, dtype=float)
+        self.origins, self.layout = origins, Layout.of(frames.shape[1:])
+        self.pages = list[Page]()
+        for own in np.array_split(range(len(frames)), -(-len(frames) // self.layout.frames)):
+            part = slice(own[0], own[-1] + 1)
+            with self.precision():
+                pages = jax.tree.map(
+                    lambda a, part=part: self.layout.page_of(
+                        np.broadcast_to(a, frames.shape)[part], frames.dtype
+                    ),
+                    (frames, dict(planes)),
+                )
+            self.pages.append(Page(range(part.start, part.stop), *pages))
+
+    def precision(self) -> Any:
+        """A block in which JAX works in the precision of the frames."""
+        return jax.enable_x64(self.frames.dtype == np.float64)
+
+    def cells(self, prior: Prior, states: States) -> np.ndarray:
+        """The fractional indices of the states in their frames."""
+        places = states.values[:, prior.positions] - self.origins[states.frame]
+        return (places / prior.grid.spacing)[:, ::-1]
+
+    def at_cells(self, prior: Prior, frame: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The motion's entries of newborns at some fractional indices."""
+        motion, places = np.tile(prior.newborn[0], (len(frame), 1)), np.array(prior.entries)
+        motion[:, places[prior.positions]] = (
+            self.origins[frame] + prior.grid.spacing * cells[:, ::-1]
+        )
+        return motion
+
+    def shows(self, cells: np.ndarray, margin: np.ndarray | float = 0.0) -> np.ndarray:
+        """Whether each place is within a margin of the frame."""
+        sizes = np.array(self.layout.shape)
+        return (np.abs(cells - (sizes - 1) / 2) - sizes / 2).max(axis=1) <= margin
+
+    def nearest(self, frame: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The indices of the values that are nearest to some places."""
+        last = np.array(self.layout.shape) - 1
+        return frame, *np.clip(np.rint(cells), 0, last).astype(int).T
+
+    def noise_at(self, prior: Prior, states: States) -> np.ndarray:
+        """The deviation of an empty frame at each state."""
+        return self.deviation[self.nearest(states.frame, self.cells(prior, states))]
+
+    def anchors(self, prior: Prior, states: States) -> Anchor:
+        """Where the window of each state lies in its page."""
+        firsts = np.concatenate([np.arange(len(page.frames)) for page in self.pages])
+        start = self.layout.start + firsts[states.frame] * self.frames[0].size
+        centre = np.rint(self.cells(prior, states)).clip(-1e6, 1e6)
+        origin = self.origins[states.frame].astype(self.frames.dtype)
+        return Anchor(start.astype(np.int32), centre.T.astype(np.int32, "C"), origin.T.copy())
+
+    def by_pages(self, work: Callable[[Page, np.ndarray], Any], frame: np.ndarray) -> list[Any]:
+        """Work on each page, with the rows of its frames in order, so that they stay in a cache."""
+
+        order = np.argsort(frame, kind="stable")
+
+        def one(page: Page) -> Any:
+            rows = order[
+                slice(*np.searchsorted(frame[order], [page.frames.start, page.frames.stop]))
+            ]
+            with self.precision():
+                return work(page, rows)
+
+        return in_parallel(one, self.pages)
+
+    def draw(self, prior: Prior, states: States) -> None:
+        """Make each page's light that of some states. Only those that changed are drawn again."""
+        sensor, (discs, radii) = prior.sensor, discs_for(prior, self.layout)
+        halo = prior.spot and prior.spot.halo
+        model = jax.tree.leaves((halo, np.asarray(discs.offsets)[:, :, -1]))
+        drawn_with = b"".join(np.asarray(leaf).tobytes() for leaf in model)
+        values = states.values.astype(self.frames.dtype)
+        keys = np.column_stack([states.frame, states.sign, values]).astype(float).view(np.uint64)
+        keys = ((keys ^ keys >> 29) * _MIXERS[: keys.shape[1]]).sum(axis=1)
+        parts = np.searchsorted(radii, self._reach(prior, states)).clip(0, len(radii) - 1) + 1
+        sign = states.sign.astype(values.dtype)
+        every = Stroke(
+            self.anchors(prior, states), values.T.copy(), sign, parts.astype(np.int32), sign**2
+        )
+
+        def draw(page: Page, rows: np.ndarray) -> None:
+            strokes, own = _rows(every, rows), keys[rows]
+            if page.drawn is not None and page.drawn[0] == drawn_with:
+                _, old, before = page.drawn
+                kept, new = np.isin(old, own), ~np.isin(own, old)
+                # Twins have one hash, so they could not be told apart.
+                if kept.sum() == (~new).sum() >= (~kept).sum():
+                    gone, added = _rows(before, ~kept), _rows(strokes, new)
+                    drawn = np.r_[old[kept], own[new]], _joined(_rows(before, kept), added)
+                    page.drawn, changes = (drawn_with, *drawn), gone._replace(weight=-gone.weight)
+                    return self._paint(page, sensor, discs, _joined(changes, added))
+            page.light, page.drawn = self._darkness(sensor), (drawn_with, own, strokes)
+            return self._paint(page, sensor, discs, strokes)
+
+        self.by_pages(draw, states.frame)
+
+    def _darkness(self, sensor: Model) -> Hidden:
+        zeros = functools.partial(np.zeros, self.layout.length, self.frames.dtype)
+        return jax.device_put(Hidden(zeros(), zeros() if _has_spread(sensor) else None))
+
+    def _paint(self, page: Page, sensor: Model, discs: Discs, strokes: Stroke) -> None:
+        rows = np.repeat(np.arange(len(strokes.part)), strokes.part)
+        parts = (np.arange(len(rows)) - (np.cumsum(strokes.part) - strokes.part)[rows]).astype("i4")
+        for places, real, used in calls(np.arange(len(rows)), _DRAWN_BLOCKS):
+            own, counted = _rows(strokes, rows[places]), np.arange(places.size) < real
+            own = own._replace(
+                part=parts[places], weight=own.weight * counted.reshape(places.shape)
+            )
+            page.light = _drawn(page.light, sensor, discs, own, used)
+
+    def _reach(self, prior: Prior, states: States) -> np.ndarray:
+        """How far each is drawn, in usual widths."""
+        if (spot := prior.spot) is None:
+            return np.full(len(states.frame), prior.reach)
+        noise = self.noise_at(prior, states)
+        heights = peaks_of(states.traits, prior.rank) / (_FAINT * noise)
+        logs = np.log(np.fmax(heights, 50))
+        reach = np.sqrt(2 * logs ** np.exp(-states.traits[:, FLATNESS]))
+        for radius, height in zip(HALO_RADII, spot.halo, strict=True):
+            reach = np.maximum(reach, (radius + 2) * (abs(height) * heights > 4))
+        return reach * prior.scales(states.traits)[1]
+
+    def light(self, prior: Prior, states: States) -> np.ndarray:
+        """The sum of the states' h in each frame."""
+        self.draw(prior, states)
+        pages: Any = self.pages
+        return np.concatenate([self.layout.frames_of(p.light.signal, len(p.frames)) for p in pages])
+
+    def residuals(
+        self, prior: Prior, states: States, scales: tuple[float, ...], *, bare: bool = False
+    ) -> list[np.ndarray]:
+        """What the states leave of the frames in deviations, through some matched filters.
+
+        `scales` are their widths over the usual, and 0 is no filter. With `bare`, the deviations
+        are those of an empty frame.
+        """
+        self.draw(prior, states)
+        results = [np.empty_like(self.frames) for _ in scales]
+
+        def one(page: Page, _: np.ndarray) -> None:
+            count, part = len(page.frames), slice(page.frames.start, page.frames.stop)
+            known = page.values, page.planes, page.light, np.bool_(bare), self.layout.used(count)
+            left, widths = _residual(prior.sensor, *known), [s * prior.widths for s in scales]
+            matched(self.layout, left, count, widths, [own[part] for own in results])
+
+        self.by_pages(one, np.zeros(0, int))
+        return results
+
+
+def _has_spread(sensor: Model) -> bool:
+    """Whether R is other than h."""
+    key = jax.tree.structure(sensor)
+    if key not in _spreads:
+        rank, dtype = sensor.geometry.rank, sensor.geometry.pitch.dtype
+        anchor = Anchor(0, np.zeros(rank, np.int32), np.zeros(rank, dtype))
+        values, cells = np.zeros(len(sensor.state_names), dtype), np.zeros((rank, 1), np.int32)
+        own = jax.eval_shape(light_of, sensor, anchor, values, values[0], cells)
+        _spreads[key] = own.own_spread is not None
+    return _spreads[key]
+
+
+_spreads: dict[Any, bool] = {}
+
+
+def _rows(strokes: Stroke, index: np.ndarray) -> Stroke:
+    index = np.flatnonzero(index) if index.dtype == bool else index
+    return jax.tree.map(lambda a: a.take(index, -1), strokes)
+
+
+def _joined(first: Stroke, second: Stroke) -> Stroke:
+    return jax.tree.map(lambda *a: np.concatenate(a, -1), first, second)

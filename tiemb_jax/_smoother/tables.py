@@ -1,0 +1,98 @@
+"""From the rows of a table to states, and from smoothed tracks back to rows."""
+
+import numpy as np
+from scipy import special
+
+from tiemb_jax._files.tracks import Tracks
+from tiemb_jax._models.model import Model, own_kinds, position_entries
+from tiemb_jax._models.protocols import AXES
+from tiemb_jax._smoother.chains import Smoothed, smoothed
+from tiemb_jax._smoother.prior import Prior
+from tiemb_jax._smoother.propose import beside
+from tiemb_jax._smoother.spot import BRIGHTNESS, SIZE, peaks_of
+from tiemb_jax._smoother.states import FLAT, States
+
+END_ODDS = "end_odds"
+"""A column that the user does not get: the log odds if the track ended there, less a constant."""
+
+
+def states_of(prior: Prior, table: Tracks, first: int) -> States:
+    """The lit rows of the filter's table, in a span that begins at frame `first`."""
+    table = table[table["dark"] < 0.5] if "dark" in table.columns else table
+    model, count, usual = prior.model, len(table), prior.traits.mean
+    motion = np.column_stack([table[name] for name in model.motion.state_names]).astype(float)
+    traits, sign = np.tile(usual, (count, 1)), np.full(count, prior.signs[0])
+    if len(prior.signs) > 1:
+        sign = np.where(table["amplitude"] < 0, -1, 1)
+    if prior.spot is None:
+        for index, name in enumerate(model.signal.own_entries()):
+            logged = prior.logged[index]
+            traits[:, index] = np.log(np.abs(table[name]) + 1e-30) if logged else table[name]
+    elif "amplitude" in table.columns:
+        share = np.abs(table["amplitude"]) / peaks_of(usual, prior.rank)
+        traits[:, BRIGHTNESS] += np.log(np.maximum(share, 0.01))
+    frame = table["frame"] - first
+    return States.guessed(prior, frame, table["track"], sign, motion, traits).in_order()
+
+
+def table_of(model: Model, tracks: Smoothed, first: int) -> Tracks:
+    """The rows of smoothed tracks, in the coordinates of the filter."""
+    (span, prior, states), (off, on) = tracks[:3], tracks.prior.blinking
+    ends = tracks.so_far() + prior.log_unlit(len(span.times) - 1 - states.frame)
+    odds, evidence, gaps = tracks.odds(), tracks.evidence(), np.roll(states.gaps, -1)
+    lit = np.ones(len(ends), bool)
+    # Sites that are mostly dark only flash, and a row for every frame would bury the flashes.
+    if off < on and gaps.max(initial=0) > 1:
+        rows, steps = np.nonzero(np.arange(1, gaps.max()) < gaps[:, None])
+        lit = np.insert(lit, rows + 1, False)
+        dark = beside(prior, states, rows, states.frame[rows] + 1 + steps)
+        tracks = smoothed(span, prior, states.plus(dark))
+    states, posterior, own = tracks.states, tracks.posterior, np.cumsum(lit) - 1
+    names, places = model.motion.state_names, list(position_entries(model))
+    entries = dict(zip(names, posterior.mean.T, strict=True))
+    sigma = np.sqrt(np.maximum(posterior.variance[:, places], 1e-30))
+
+    def named(prefix: str, values: np.ndarray) -> dict[str, np.ndarray]:
+        return {prefix + axis: column for axis, column in zip(AXES, values.T, strict=False)}
+
+    columns = {n: entries.pop(n) for n in (*AXES, *(f"v{axis}" for axis in AXES)) if n in names}
+    columns |= named("sigma_", sigma) | {"existence": special.expit(odds[own])}
+    columns |= entries | _traits(model, prior, states, lit)
+    if prior.rank > 1:
+        columns["correlation"] = states.correlation
+    cells = span.cells(prior, states._replace(values=states.motion[:, prior.entries]))
+    shown = ~np.isnan(span.frames[span.nearest(states.frame, cells)])
+    columns["observed"] = np.where(lit, states.observed, shown)
+    for prefix, values in zip(
+        ("measured_", "measured_sigma_"), measured(prior, states), strict=True
+    ):
+        columns |= named(prefix, np.where(lit[:, None], values, np.nan))
+    columns["dark"] = ~lit & shown
+    modes = zip(model.motion.mode_names, posterior.modes.T, strict=False)
+    columns |= {f"p_{name}": np.where(chance > 1e-20, chance, 0) for name, chance in modes}
+    columns |= {"evidence": evidence[own], END_ODDS: np.where(lit, ends[own], -np.inf)}
+    columns = {name: values.astype(model.filter.precision) for name, values in columns.items()}
+    return Tracks({"track": states.track, "frame": states.frame + first} | columns)
+
+
+def measured(prior: Prior, states: States) -> tuple[np.ndarray, np.ndarray]:
+    """Each position as its own frame measures it, and the deviation of that."""
+    floor = np.diag(1 / (FLAT * prior.newborn[1][prior.entries]))
+    covariance, places = np.linalg.inv(states.curvature + floor), prior.positions
+    mean = states.values[:, places] + (covariance @ states.slope[..., None])[:, places, 0]
+    return mean, np.sqrt(np.abs(covariance[:, places, places]))
+
+
+def _traits(model: Model, prior: Prior, states: States, lit: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns of the signal's own entries."""
+    size, sign = len(prior.entries), states.sign if len(prior.signs) > 1 else 1
+    mean, variance = states.cavity_mean[:, size:], states.cavity_variance[:, size:]
+    variance = np.maximum(variance, (states.measured - mean) ** 2 / 9 - states.error)
+    traits = mean + (states.measured - mean) * variance / (variance + states.error)
+    if prior.spot is None:
+        values = np.where(prior.logged, np.exp(np.where(prior.logged, traits, 0)), traits)
+        values *= np.where(own_kinds(model, "signed scale"), states.sign[:, None], 1)
+        return dict(zip(model.signal.own_entries(), values.T, strict=True))
+    unit = np.exp(np.log(np.abs(prior.grid.spacing)).mean())
+    peaks = sign * lit * peaks_of(traits, prior.rank)
+    return {"width": unit * np.exp(traits[:, SIZE]), "amplitude": peaks}
