@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
-from tests.tracking.test_compiled import SPOTS, spots
 
 import tiemb_jax as tj
+from tests.pipeline.test_compiled import SPOTS, spots
 from tiemb_jax._cli.main import main
 
 FRAMES, TRUTH = spots((24, 96, 120), 12)

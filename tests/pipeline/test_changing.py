@@ -5,9 +5,9 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from tests.tracking.test_compiled import compilations
 
 import tiemb_jax as tj
+from tests.pipeline.test_compiled import compilations
 from tests.scenes import (
     STEPS,
     assert_same_table,

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from tests.tracking.test_compiled import SPOTS
 
 import tiemb_jax as tj
+from tests.pipeline.test_compiled import SPOTS
 from tiemb_jax._pipeline import memory
 
 

@@ -80,11 +80,11 @@ def dense(prior, steps, places, error):
 def test_elimination_solves_and_leaves_the_schur_complement(seed, count):
     root = np.random.default_rng(seed).normal(size=(5, 8)).astype(np.float32)
     matrix = root @ root.T
-    rest, log = jax.jit(eliminated, static_argnums=1)(matrix, count)
+    rest, determinant = jax.jit(eliminated, static_argnums=1)(matrix, count)
     solution = np.linalg.solve(matrix[:count, :count], matrix[:count, count:])
     expected = np.vstack([solution, matrix[count:, count:] - matrix[count:, :count] @ solution])
     np.testing.assert_allclose(rest, expected, atol=1e-4)
-    assert log == pytest.approx(np.linalg.slogdet(matrix[:count, :count])[1], abs=1e-4)
+    assert determinant == pytest.approx(np.linalg.det(matrix[:count, :count]), rel=1e-4)
 
 
 @pytest.mark.parametrize("motion", [WALK, tj.ConstantVelocity(intensity=0.2)])
@@ -98,20 +98,18 @@ def test_a_tracks_likelihood_and_states_are_those_of_one_large_gaussian(motion, 
     with jax.enable_x64(True):
         steps = [jax.device_get(prior.dynamics.motion.matrices(gap)) for gap in gaps[1:]]
     density, mean, spread = dense(prior, steps, places[0], 0.2)
-    assert tracks.filtered.score[18] == pytest.approx(density, abs=0.01)
+    assert tracks.score[18] == pytest.approx(density, abs=0.01)
     np.testing.assert_allclose(tracks.posterior.score[own], density, atol=0.01)
     np.testing.assert_allclose(tracks.posterior.mean[own].ravel(), mean, atol=1e-6)
-    variances = np.diagonal(tracks.posterior.covariance[own], 0, 1, 2)
-    np.testing.assert_allclose(variances.ravel(), spread, rtol=1e-6)
+    np.testing.assert_allclose(tracks.posterior.variance[own].ravel(), spread, rtol=1e-6)
 
 
 def test_modes_come_near_to_the_sum_over_all_their_sequences():
     motion = tj.Switching(intensity=1.0, still=1e-3, shares=(1, 1, 0, 0), switching=0.2)
     prior, random = prior_of(motion), np.random.default_rng(0)
     places = 16 + np.cumsum(random.normal(size=(7, 2)) * np.c_[[0, 0, 0, 0, 1, 1, 1]], axis=0)
-    tracks = smoothed(
-        *sighted(prior, places[None], 0.02)[:1], prior, sighted(prior, places[None], 0.02)[1]
-    )
+    span, states = sighted(prior, places[None], 0.02)
+    tracks = smoothed(span, prior, states)
     with jax.enable_x64(True):
         switches, *matrices = jax.device_get(prior.dynamics.motion.modes(None))
     sequences = np.array(list(itertools.product((0, 1), repeat=6)))

@@ -19,7 +19,7 @@ from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.states import States
 
 NEGLIGIBLE = 0.3
-"""A change of so many deviations is as good as linear, so it calls for no new site."""
+"""In deviations: a change of a state, or an error of its linearisation, that calls for no work."""
 _BLOCKS = 8
 
 
@@ -219,6 +219,14 @@ class Smoothed(NamedTuple):
         return self.evidence() + prior.log_birth(states.track_sums(edges), first & last)
 
 
+def nonlinear(squares: Any, ratio: Any, xp: Any) -> Any:
+    """Whether a step of √`squares` deviations leaves the linearisation of a state's signal.
+
+    A signal of s deviations then changes by the share √`squares` / s, and errs by its square.
+    """
+    return squares > NEGLIGIBLE * xp.sqrt(xp.maximum(2 * ratio, 1))
+
+
 def smoothed(span: Span, prior: Prior, states: States) -> Smoothed:
     """Some states that are in order, with the cavities that their tracks give them."""
     if not len(states.frame):
@@ -231,10 +239,17 @@ def smoothed(span: Span, prior: Prior, states: States) -> Smoothed:
     mean, variance = cavity[:, 0], np.maximum(cavity[:, 1], 1e-12)
     known = np.column_stack([np.diagonal(states.curvature, 0, 1, 2), 1 / states.error])
     after = 1 / (known + 1 / variance)
-    pull = np.abs(mean - states.cavity_mean) * np.sqrt(after) / variance
+    slope = np.column_stack([states.slope, (states.measured - states.traits) / states.error])
+    step = after * (slope + (mean - states.values) / variance)
+    stale = nonlinear(np.max(step**2 * known, axis=1), states.ratio, np)
+    # What a state borrows from its neighbours depends on how firmly their tracks hold them.
     trust = after * np.abs(1 / variance - 1 / states.cavity_variance)
-    crowd = np.where((np.maximum(pull, trust) > NEGLIGIBLE).any(axis=1), -1, states.crowd)
+    stale |= (states.crowd > 0) & (trust > NEGLIGIBLE).any(axis=1)
     states = states._replace(
-        motion=posterior.mean, cavity_mean=mean, cavity_variance=variance, crowd=crowd
+        motion=posterior.mean,
+        cavity_mean=mean,
+        cavity_variance=variance,
+        support=posterior.support,
+        crowd=np.where(stale, -1, states.crowd),
     )
     return Smoothed(span, prior, states, score, modes, posterior)

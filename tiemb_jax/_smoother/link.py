@@ -14,8 +14,8 @@ from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.states import States
 
-# In frames: the longest gap, and the time beyond which the search for a link widens no more.
-_LONGEST_GAP, _GATED_FRAMES = 64, 4
+# In frames: the longest gap, and a short one, beyond which the search for a link widens no more.
+_LONGEST_GAP, _SHORT_GAP = 64, 4
 # Links are tried out to this many deviations of the longest step.
 _GATE = 4.5
 # Up to so many pairs, trying all is quicker than building trees.
@@ -24,38 +24,41 @@ _ALL_PAIRS = 30_000
 
 def relinked(span: Span, prior: Prior, states: States) -> Smoothed:
     """Some states that are in order, with better links and new numbers for their tracks."""
-    if not len(states.frame):
-        return smoothed(span, prior, states)
-    passes = Passes(span, prior, states)
-    # A gap lasts six times its mean once in 400. It could not take in a state by changing one
-    # link, so the first sweep allows none.
-    for longest in (1, int(np.clip(6 / prior.blinking[1], 4, _LONGEST_GAP))):
-        states = states._replace(track=_swept(span, prior, states, passes, longest))
-    return smoothed(span, prior, states.in_order())
+    # Short links are made first, since one change of a link cannot put a piece into a gap. A gap
+    # lasts six times its mean once in 400.
+    longest = int(min(6 / prior.blinking[1], _LONGEST_GAP))
+    for gap in (1, _SHORT_GAP, longest)[: 2 + (longest > _SHORT_GAP)]:
+        wanted = np.ones(len(states.frame), bool)
+        if gap > 1 and wanted.any():
+            # After the first sweep, only the tracks with an end near another's start are cut.
+            ends = map(np.flatnonzero, (states.last, states.first))
+            rows = np.concatenate(_Gate(span, prior, states, gap).pairs(*ends))
+            wanted = np.isin(states.track, states.track[rows])
+        if wanted.any():
+            track, new = states.track.copy(), _swept(span, prior, states.rows(wanted), gap)
+            track[wanted] = new + (0 if wanted.all() else track.max() + 1)
+            states = states._replace(track=track).in_order()
+    return smoothed(span, prior, states)
 
 
-def _swept(span: Span, prior: Prior, states: States, passes: Passes, longest: int) -> np.ndarray:
+def _swept(span: Span, prior: Prior, states: States, longest: int) -> np.ndarray:
     """The track of each state, after one sweep with links over up to so many frames."""
     frame, count = states.frame, len(states.frame)
     starts, ends = prior.log_unlit(frame), prior.log_unlit(len(span.times) - 1 - frame)
     # What each state's track gains from its gaps and its end, from that state on.
-    order = np.lexsort((frame, states.track))
-    chained = states.rows(order)
-    terms = np.where(chained.last, ends[order], prior.log_gap(np.roll(chained.gaps, -1)))
-    future, since, last = np.empty(count), np.empty(count), np.empty(count, bool)
-    future[order] = chained.track_sums(terms) - chained.running_sums(terms) + terms
-    since[order], last[order] = np.where(chained.first, np.inf, chained.gaps), chained.last
-
+    terms = np.where(states.last, ends, prior.log_gap(np.roll(states.gaps, -1)))
+    future = states.track_sums(terms) - states.running_sums(terms) + terms
+    since, passes = np.where(states.first, np.inf, states.gaps), Passes(span, prior, states)
     futures = passes.futures(states)
     beliefs, apart = futures[2:]
-    apart = np.maximum(apart + prior.log_cells + prior.log_birth(starts + future, last), 0)
+    apart = np.maximum(apart + prior.log_cells + prior.log_birth(starts + future, states.last), 0)
     past, track, taken = starts.copy(), np.arange(count), np.zeros(count, bool)
     order, near = np.argsort(frame, kind="stable"), _Gate(span, prior, states, longest)
     frames = frame[order]
     for now in np.unique(frame):
         low, middle, high = np.searchsorted(frames, [now - longest, now, now + longest])
         tails, heads = order[low:middle], order[middle:high]
-        tails, heads = near.pairs(tails[~taken[tails]], heads[(frame - now)[heads] < since[heads]])
+        tails, heads = near.pairs(tails[~taken[tails]], heads[frame[heads] - now < since[heads]])
         if not np.any(frame[heads] == now):
             continue
         updated, joined = passes.joined(tails, heads, beliefs, futures)
@@ -81,7 +84,7 @@ class _Gate:
         self.places = states.values[:, prior.positions] / np.sqrt(unit)
         self.states, self.times, self.longest = states, span.times[states.frame], longest
         pace = np.diff(span.times).max(initial=0)
-        self.reach = float(self._radius(pace * min(longest, _GATED_FRAMES)))
+        self.reach = float(self._radius(pace * min(longest, _SHORT_GAP)))
 
     def _radius(self, time: np.ndarray | float) -> np.ndarray:
         blur, chance, velocity = self.variances
@@ -97,11 +100,12 @@ class _Gate:
             found = first.sparse_distance_matrix(second, self.reach, output_type="ndarray")
             i, j, distance = found["i"], found["j"], found["v"]
         tails, heads = tails[i], heads[j]
-        near = distance < self._radius(self.times[heads] - self.times[tails])
-        near &= states.frame[heads] - states.frame[tails] <= self.longest
+        gaps = states.frame[heads] - states.frame[tails]
+        near = distance < self._radius(np.abs(self.times[heads] - self.times[tails]))
+        near &= (gaps > 0) & (gaps <= self.longest)
         near &= states.sign[heads] == states.sign[tails]
         # Links of one frame come first, since their step is worked out only once.
-        order = np.argsort((states.frame[heads] - states.frame[tails])[near], kind="stable")
+        order = np.argsort(gaps[near], kind="stable")
         return tails[near][order], heads[near][order]
 
 

@@ -60,6 +60,8 @@ class Posterior(NamedTuple):
     score: Any
     """The log likelihood ratio of all the track's frames."""
     modes: Any
+    support: Any
+    """The part of `score` that the state's own frame adds."""
     mean: Any
     variance: Any
     cavity: Any
@@ -73,7 +75,7 @@ class Posterior(NamedTuple):
 
 
 class Step(NamedTuple):
-    """Over some `periods`: the chances [from, to] of the modes, and each one's F, `offset` and Q."""
+    """Over some `periods`: the modes' chances [from, to], and each one's F, `offset` and Q."""
 
     periods: Array
     switches: Array
@@ -90,7 +92,7 @@ def shapes_of(dynamics: Dynamics) -> dict[Any, list[tuple[int, ...]]]:
         Belief: [(), (m,), (k, g, m), (k, k, g, m), (2, t)],
         Message: [(k, g, 1), (m,), (k, g, m), (k, k, g, m), (2, t)],
         "site": [(k, g, 1), (1,), (k, g, 1), (k, k, g, 1), (2, t)],
-        Posterior: [(), (m,), (n,), (n,), (2, n), (2, t), (m, n), (m, n), (m, n)],
+        Posterior: [(), (m,), (), (n,), (n,), (2, n), (2, t), (m, n), (m, n), (m, n)],
     }
 
 
@@ -252,7 +254,8 @@ def posterior(usual: Traits, prior: Belief, later: Message, both: Message) -> Po
     traits = jnp.stack([cavity.traits[0], cavity.traits[1] + usual.flicker[:, None]])
     squares, curve = whole.mean**2 + _diagonal(whole.covariance), _diagonal(w)
     statistics = map(_in_order, (squares, (u**2 - curve) / 2, curve**2 / 2))
-    return Posterior(*whole[:2], *moments(whole), moments(cavity), traits, *statistics)
+    support = whole.score - cavity.score
+    return Posterior(*whole[:2], support, *moments(whole), moments(cavity), traits, *statistics)
 
 
 def with_site(usual: Traits, later: Message, site: Message) -> Message:

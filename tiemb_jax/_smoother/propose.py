@@ -15,8 +15,8 @@ from tiemb_jax._smoother.states import States
 _HOPEFUL = 3.5
 # A spot of this many times the usual width is looked for too, at this cost in log probability.
 _WIDER, _UNUSUAL = 2.0, 6.0
-# How many frames a track is tried in, beyond an end and into a gap.
-_BEYOND, _INTO = 2, 4
+# How many frames a track is tried in, beyond an end or into a gap.
+_BEYOND = 8
 
 
 def peaks(span: Span, prior: Prior, states: States, least: float = _HOPEFUL) -> States:
@@ -64,8 +64,8 @@ def continuations(span: Span, prior: Prior, states: States) -> States:
     rows, frames, before = [], [], states.gaps
     for direction, gap in ((1, np.roll(before, -1)), (-1, before)):
         # The two sides of a gap share it.
-        room = np.where(gap == 0, _BEYOND, np.minimum((gap - (direction < 0)) // 2, _INTO))
-        own, steps = np.nonzero(np.arange(_INTO) < room[:, None])
+        room = np.where(gap == 0, _BEYOND, (gap - (direction < 0)) // 2)
+        own, steps = np.nonzero(np.arange(_BEYOND) < room[:, None])
         frame = states.frame[own] + direction * (steps + 1)
         inside = (frame >= 0) & (frame < len(span.times))
         rows.append(own[inside])

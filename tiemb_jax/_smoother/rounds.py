@@ -20,7 +20,8 @@ from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.states import States
 from tiemb_jax._smoother.update import neighbours, updated
 
-_ROUNDS = 4
+# The most rounds, and the gain in log odds for each state below which another is not worth it.
+_ROUNDS, _GAIN = 4, 0.1
 
 _prepared: set[Any] = set()
 
@@ -28,27 +29,24 @@ _prepared: set[Any] = set()
 def best_tracks(span: Span, prior: Prior, seeds: States) -> Smoothed:
     """The most probable tracks that can be reached from some first ones."""
     tracks = linked(span, prior, updated(span, prior, seeds, 3))
-    for number in range(_ROUNDS):
+    for _ in range(_ROUNDS):
         before, tracks = tracks, improved(tracks, afresh=False)
-        if _alike(before, tracks) or (number and total_odds(tracks) <= total_odds(before)):
+        if total_odds(tracks) - total_odds(before) < _GAIN * len(tracks.states.frame):
             break
-    return improved(tracks, grow=False)
+    states = updated(span, prior, tracks.states, 2, afresh=False)
+    return smoothed(span, prior, _trimmed(prior, states))
 
 
 def prepare(prior: Prior, planes: Iterable[str]) -> None:
     """Start to compile in another thread, by smoothing two states on frames of nothing."""
-    key = (
-        jax.tree.structure((prior.sensor, prior.dynamics)),
-        tuple(planes),
-        Layout.of(prior.shape)[1],
-    )
-    key += (prior.model.filter.precision,)
+    parts, precision = (prior.sensor, prior.dynamics), prior.model.filter.precision
+    key = jax.tree.structure(parts), tuple(planes), Layout.of(prior.shape)[1], precision
     if key in _prepared:
         return
     _prepared.add(key)
 
     def work() -> None:
-        ones, frame = np.ones((1, *prior.shape), prior.model.filter.precision), np.zeros(3, int)
+        ones, frame = np.ones((1, *prior.shape), precision), np.zeros(3, int)
         span = Span(ones, ones, dict.fromkeys(key[1], ones), None, np.zeros((1, prior.rank)))
         cells = np.outer([0, 1, 9], prior.widths)
         known = span.at_cells(prior, frame, cells), np.tile(prior.traits.mean, (3, 1))
@@ -66,21 +64,13 @@ def total_odds(tracks: Smoothed) -> float:
     return float(tracks.odds()[tracks.states.last].sum())
 
 
-def _alike(old: Smoothed, new: Smoothed) -> bool:
-    """Whether a round changed next to nothing."""
-    counts = np.array([(len(own.states.last), own.states.last.sum()) for own in (old, new)])
-    return bool(np.all(np.ptp(counts, axis=0) <= [0.002, 0.01] * counts[1]))
-
-
-def improved(tracks: Smoothed, *, grow: bool = True, afresh: bool = True) -> Smoothed:
-    """One round, which tries new states if it may `grow`. See `updated` for `afresh`."""
+def improved(tracks: Smoothed, *, afresh: bool = True) -> Smoothed:
+    """One round. See `updated` for `afresh`."""
     span, prior, states = tracks[:3]
-    if grow:
-        states = states.plus(continuations(span, prior, states))
+    states = states.plus(continuations(span, prior, states))
     states = _trimmed(prior, updated(span, prior, states, 3, afresh=afresh))
-    if grow:
-        states = states.plus(peaks(span, prior, states))
-    return linked(span, prior, updated(span, prior, states, 4 if grow else 1, afresh=False))
+    states = states.plus(peaks(span, prior, states))
+    return linked(span, prior, updated(span, prior, states, 4, afresh=False))
 
 
 def linked(span: Span, prior: Prior, states: States) -> Smoothed:

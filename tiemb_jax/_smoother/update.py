@@ -22,7 +22,7 @@ from tiemb_jax._maths.small import eliminated, precise_matmul, total
 from tiemb_jax._models.model import Hidden, Model, position_entries
 from tiemb_jax._models.per_frame import with_values
 from tiemb_jax._smoother.blocks import calls, lanes_first, listed, scanned
-from tiemb_jax._smoother.chains import NEGLIGIBLE
+from tiemb_jax._smoother.chains import NEGLIGIBLE, nonlinear
 from tiemb_jax._smoother.messages import log_alike
 from tiemb_jax._smoother.prior import Prior, Traits
 from tiemb_jax._smoother.span import Page, Span, total_spread
@@ -78,9 +78,10 @@ class _Sums(NamedTuple):
 
 
 class _Site(NamedTuple):
-    """The step, and the fields of `States` that have the same names."""
+    """The step, whether it calls for a new site, and the fields of `States` with these names."""
 
     step: Any
+    stale: Any
     ratio: Any
     slope: Any
     curvature: Any
@@ -126,9 +127,10 @@ def _summed(sensor: Model, page: Any, discs: Discs, item: _Item, part: Array) ->
     def beside(axis: int) -> Array:
         within = cells[axis] + 1 < discs.shape[axis]
         other = stored(index + jnp.where(within, discs.strides[axis], 0))
-        values, signal = stored(take((frames, light.signal), other))
-        own = values - moments(signal)[0]
-        return jnp.where(within & seen & ~jnp.isnan(own), own, 0)
+        values, own = stored(take((frames, light), other))
+        mean, _, variance = conditional_moments(noise, Hidden(own.signal, total_spread(own)), None)
+        left = (values - mean) * jax.lax.rsqrt(variance)
+        return jnp.where(within & ~jnp.isnan(left), left, 0)
 
     squares = jnp.where(part < item.parts, signals**2, 0)
     return _Sums(
@@ -136,7 +138,7 @@ def _summed(sensor: Model, page: Any, discs: Discs, item: _Item, part: Array) ->
         energy=squares.sum(axis=1),
         seen=(squares[-1] * seen).sum(),
         cells=seen.sum(dtype=left.dtype),
-        alike=(left * weight**2 * total(map(beside, range(len(cells))))).sum() / len(cells),
+        alike=(left * weight * total(map(beside, range(len(cells))))).sum() / len(cells),
         change=jnp.where(part < item.parts, slopes[-1] ** 2, 0).sum(axis=1),
     )
 
@@ -240,7 +242,10 @@ def _site(
     # A spot is not less than dark, and a first-order guess holds only so far.
     offset = jnp.clip(free[3][size:] / known, -0.2 * whole, 0.6 * whole)
     measured, error = own.values[size:] + offset, jnp.minimum(misfit / known, FLAT * whole**2)
-    site = _Site(step, ratio, slope, curvature, measured, error, *[None] * 5)
+    # A neighbour may be far dimmer, and then feels a smaller error.
+    squares = (step**2 / variance).max(axis=0) * len(item.real)
+    stale = (excess > 1) | nonlinear(squares, ratio * misfit, jnp)
+    site = _Site(step, moving & stale, ratio, slope, curvature, measured, error, *[None] * 5)
     # The same site, about the values after the step.
     moved = (curvature * step[:size]).sum(axis=1)
     gained = ((slope - moved / 2) * step[:size]).sum(axis=0)
@@ -333,11 +338,11 @@ def updated(span: Span, prior: Prior, states: States, steps: int, *, afresh: boo
         if not len(rows := np.flatnonzero(stale | np.append(stale, False)[near].any(axis=1))):
             break
         rows, site = _measured(span, prior, states, near, rows)
-        for name in _Site._fields[1:]:
+        for name in _Site._fields[2:]:
             getattr(states, name)[rows] = getattr(site, name)
         states.values[rows] += site.step
         _keep_possible(span, prior, states)
-        states.crowd[rows] = np.where(site.step.any(axis=1), -1, crowd[rows])
+        states.crowd[rows] = np.where(site.stale, -1, crowd[rows])
         stale = states.crowd < 0
     return states
 
