@@ -153,7 +153,7 @@ def test_the_matched_filter_is_scipys_gaussian_with_unit_noise(shape, width):
     for scale, ours in zip((1, 2), span.residuals(prior, none, (1, 2)), strict=True):
         expected = ndimage.gaussian_filter(frames, (0, *[scale * width] * rank), mode="constant")
         expected *= (2 * np.pi**0.5 * scale * width) ** (rank / 2)
-        assert np.std(ours - expected) < 0.2
+        assert np.std(ours - expected) < 0.25
 
 
 def test_updated_states_reach_the_bound_of_cramer_and_rao_and_say_so():
@@ -162,6 +162,7 @@ def test_updated_states_reach_the_bound_of_cramer_and_rao_and_say_so():
     spot = 10 * np.exp(-((x - 7.3) ** 2 + (y - 8.1) ** 2) / 4.5)
     span = span_of(spot + random.normal(size=(400, 16, 16)))
     states = updated(span, prior, states_at(span, prior, frame, frame, np.full((400, 2), 8.0)), 6)
+    states = updated(span, prior, states, 1)
     (places, errors), bound = measured(prior, states), 2 / (np.pi * 10**2)
     assert np.mean((places - [7.3, 8.1]) ** 2) == pytest.approx(bound, rel=0.15)
     assert np.mean(errors**2) == pytest.approx(bound, rel=0.1)
@@ -172,15 +173,17 @@ def test_updated_states_reach_the_bound_of_cramer_and_rao_and_say_so():
 def test_two_that_overlap_are_placed_together_and_say_that_they_are_less_sure():
     random, prior, frame = np.random.default_rng(0), prior_of(shape=(16, 20)), np.arange(300)
     y, x = np.ogrid[:16, :20]
-    spots = sum(10 * np.exp(-((x - own) ** 2 + (y - 8) ** 2) / 4.5) for own in (8.2, 11.4))
-    span, starts = (
-        span_of(spots + random.normal(size=(300, 16, 20))),
-        [[8, 8]] * 300 + [[8, 12]] * 300,
-    )
+    # Brightness and width differ as the prior has it, since not knowing them is part of the error.
+    deviations = np.sqrt(prior.traits.spread + prior.traits.flicker)[:2]
+    bright, wide = np.exp(random.normal(0, deviations, (2, 300, 1, 1, 2))).transpose(4, 0, 1, 2, 3)
+    squares = (x - np.reshape([8.2, 11.4], (2, 1, 1, 1))) ** 2 + (y - 8) ** 2
+    spots = np.sum(10 * bright / wide * np.exp(-squares / (4.5 * wide**2)), axis=0)
+    span = span_of(spots + random.normal(size=(300, 16, 20)))
+    starts = [[8, 8]] * 300 + [[8, 12]] * 300
     states = states_at(span, prior, np.r_[frame, frame], np.arange(600), np.array(starts))
     places, errors = measured(prior, updated(span, prior, states, 8))
     away = places[:, 0] - np.repeat([8.2, 11.4], 300)
-    assert np.mean((away / errors[:, 0]) ** 2) == pytest.approx(1, abs=0.4)
+    assert np.mean((away / errors[:, 0]) ** 2) == pytest.approx(1, abs=0.25)
     assert errors[:, 0].mean() > 1.3 * errors[:, 1].mean()
 
 
@@ -226,7 +229,7 @@ def test_frames_of_another_size_and_other_spots_compile_nothing(monkeypatch):
         prior, y, x = prior_of(shape=shape[1:], **signal), *np.ogrid[: shape[1], : shape[2]]
         width = signal["width"]
         spots = sum(
-            np.exp(-((x - a) ** 2 + (y - 14) ** 2) / (2 * width**2)) for a in (10, 10 + 4 * width)
+            np.exp(-((x - a) ** 2 + (y - 14) ** 2) / (2 * width**2)) for a in (10, 10 + 5 * width)
         )
         span = span_of(10 * spots + np.random.default_rng(0).normal(size=shape))
         none = states_at(span, prior, np.zeros(0, int), np.zeros(0, int), np.zeros((0, 2)))

@@ -225,7 +225,14 @@ class Prior:
             return np.ones(len(traits)), np.ones(len(traits))
         change = traits - self.traits.mean
         stretch = np.sqrt(np.square(change[:, FLATNESS + 1 :]).sum(axis=1))
-        return np.exp(change[:, SIZE]), np.exp(change[:, SIZE] + stretch)
+        return np.exp(change[:, SIZE]), np.exp(change[:, SIZE] + stretch) * self._tilt
+
+    @functools.cached_property
+    def _tilt(self) -> float:
+        """How much further the usual spot reaches than one with its widths along the axes."""
+        covariance = covariance_of(self.traits.mean, self.rank)
+        deviations = np.sqrt(np.diag(covariance))
+        return math.sqrt(np.linalg.eigvalsh(covariance / np.outer(deviations, deviations))[-1])
 
 
 def _in_precision(tree: Any, precision: str) -> Any:

@@ -33,7 +33,8 @@ def best_tracks(span: Span, prior: Prior, seeds: States) -> Smoothed:
         before, tracks = tracks, improved(tracks, afresh=False)
         if total_odds(tracks) - total_odds(before) < _GAIN * len(tracks.states.frame):
             break
-    states = updated(span, prior, tracks.states, 2, afresh=False)
+    # A site's curvature, and so the stated error, is that of where it was last measured.
+    states = updated(span, prior, tracks.states, 2)
     return smoothed(span, prior, _trimmed(prior, states))
 
 
