@@ -1,6 +1,6 @@
 """Wide scenes and long recordings.
 
-python -m benchmarks.scale [radar huge long endurance unaided dense]
+python -m benchmarks.scale [radar huge long endurance unaided flat dense]
 """
 
 import argparse
@@ -104,27 +104,44 @@ def endurance(folder: Path) -> None:
     print("endurance:", *(f"{name} {v:g}," for name, v in call_on(1, "scale", "survive").items()))
 
 
-def unaided(folder: Path, steps: int = 24, count: int = 2000) -> None:
-    """Brownian spots of 6 deviations on frames of 2048 × 2048, with no model file."""
-    random, offsets, movie = np.random.default_rng(0), np.arange(-5, 6), folder / "unaided.tif"
-    places = random.uniform(8, 2040, (count, 2))
+def _write_spots(movie: Path, side: int, steps: int, count: int) -> None:
+    """Brownian spots of 6 deviations."""
+    random, offsets = np.random.default_rng(0), np.arange(-5, 6)
+    places = random.uniform(8, side - 8, (count, 2))
     with tifffile.TiffWriter(movie) as file:
         for _ in range(steps):
-            frame = random.normal(100, 5, (2048, 2048))
-            places = np.clip(places + random.normal(0, 0.7, places.shape), 6, 2041)
+            frame = random.normal(100, 5, (side, side))
+            places = np.clip(places + random.normal(0, 0.7, places.shape), 6, side - 7)
             cells = places.round().astype(int)[..., None] + offsets
             y, x = np.exp(-((cells - places[..., None]) ** 2) / 4.5).swapaxes(0, 1)
             np.add.at(
                 frame, (cells[:, 0, :, None], cells[:, 1, None]), 30 * y[..., None] * x[:, None]
             )
             file.write(frame.astype(np.uint16), contiguous=True)
-    time, memory, _ = tiemb(2, "track", movie, "-o", folder / "unaided.csv")
-    found = tj.load_tracks(folder / "unaided.csv").count
-    print(f"2048 × 2048, {steps} frames: {time:.0f} s, {memory:.0f} MiB, {found} of {count} tracks")
+
+
+def _unaided(folder: Path, side: int, steps: int, count: int) -> float:
+    """Track spots with no model file. Returns the peak memory."""
+    movie, table = folder / f"{side}-{steps}.tif", folder / f"{side}-{steps}.csv"
+    _write_spots(movie, side, steps, count)
+    time, memory, _ = tiemb(2, "track", movie, "-o", table)
+    found = f"{tj.load_tracks(table).count} of {count} tracks"
+    print(f"{side} × {side}, {steps} frames: {time:.0f} s, {memory:.0f} MiB, {found}", flush=True)
+    return memory
+
+
+def unaided(folder: Path) -> None:
+    _unaided(folder, 2048, 24, 2000)
+
+
+def flat(folder: Path) -> None:
+    # The first only fills the cache.
+    _, short, long = (_unaided(folder, 256, steps, 30) for steps in (480, 480, 4800))
+    print(f"ten times the frames take {long / short:.2f} times the memory")
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (radar, huge, long, endurance, unaided, dense)}
+    parts = {part.__name__: part for part in (radar, huge, long, endurance, unaided, flat, dense)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     names = parser.parse_args().parts

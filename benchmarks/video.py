@@ -1,6 +1,6 @@
 """A crowded video, beside trackpy.
 
-    python -m benchmarks.video FOLDER [frame cores compiling command dense]
+    python -m benchmarks.video FOLDER [frame cores compiling command further dense]
 
 The folder holds `model.toml` and `full/`, the first frames of the bulk water example of trackpy.
 """
@@ -31,12 +31,18 @@ def grey_frames(folder: Path) -> np.ndarray:
     return np.nan_to_num(frames, nan=255).round().astype(np.uint8)
 
 
-def time_video(folder: str) -> dict[str, float]:
-    """Milliseconds for a frame, from frames in memory to linked tracks, and the spots followed."""
+def time_video(folder: str, learnt: bool = False) -> dict[str, float]:
+    """Milliseconds for a frame, from frames in memory to linked tracks, and the spots followed.
+
+    With the `learnt` model, the video goes back and forth, so that it fills several spans.
+    """
     import trackpy
 
     grey = grey_frames(Path(folder))
-    model = tj.load_model(Path(folder) / "model.toml", {"birth.rate": 10})
+    if learnt:
+        model, grey = tj.estimate_model(grey), np.concatenate([grey, grey[::-1], grey])
+    else:
+        model = tj.load_model(Path(folder) / "model.toml", {"birth.rate": 10})
     trackpy.quiet()
 
     def theirs() -> int:
@@ -49,7 +55,8 @@ def time_video(folder: str) -> dict[str, float]:
     works = {"trackpy": theirs, "ours": ours}
     result = {f"{name} spots": work() / len(grey) for name, work in works.items()}
     # They take turns, as machines drift.
-    times = np.median([[seconds(work) for work in works.values()] for _ in range(7)], axis=0)
+    turns = range(1 if learnt else 7)
+    times = np.median([[seconds(work) for work in works.values()] for _ in turns], axis=0)
     result |= {f"{name} ms": 1e3 * t / len(grey) for name, t in zip(works, times, strict=True)}
     return result | {"ratio": result["ours ms"] / result["trackpy ms"]}
 
@@ -57,6 +64,11 @@ def time_video(folder: str) -> dict[str, float]:
 def frame(video: Path, scratch: Path) -> None:
     result = call_on(1, "video", "time_video", str(video))
     print("one core each:", *(f"{name} {value:.3g}," for name, value in result.items()))
+
+
+def further(video: Path, scratch: Path) -> None:
+    result = call_on(2, "video", "time_video", str(video), True)
+    print("the learnt model:", *(f"{name} {value:.3g}," for name, value in result.items()))
 
 
 def _with_model(video: Path, scratch: Path, frames: np.ndarray, *changes: str) -> list[Any]:
@@ -116,7 +128,7 @@ def dense(video: Path, scratch: Path) -> None:
 
 def main() -> None:
     # The last starts JAX in this process, which should not fork after that.
-    parts = {part.__name__: part for part in (frame, cores, compiling, command, dense)}
+    parts = {part.__name__: part for part in (frame, cores, compiling, command, further, dense)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", default=list(parts))
