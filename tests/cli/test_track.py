@@ -191,7 +191,7 @@ def change_a_late_cell():
         (None, "--ends ends.csv", "different set of tables"),
         (lambda: Path("saved/state.npz").write_bytes(b"PK\3\4"), "", "is damaged"),
         (lambda: Path("saved/tracks.rows").write_text("track"), "", "has lost rows"),
-        (lambda: np.savez("saved/state.npz", header='{"format": 3}'), "", "has format 3"),
+        (lambda: np.savez("saved/state.npz", header='{"format": 99}'), "", "has format 99"),
     ],
 )
 def test_a_checkpoint_of_something_else_is_refused(tiemb, monkeypatch, change, flags, message):

@@ -35,7 +35,7 @@ from tiemb_jax._smoother.chains import Smoothed, smoothed
 from tiemb_jax._smoother.link import relinked
 from tiemb_jax._smoother.prior import NO_FLASHES, Prior
 from tiemb_jax._smoother.propose import peaks
-from tiemb_jax._smoother.rounds import improved, linked
+from tiemb_jax._smoother.rounds import improved, linked, prepare
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.spot import (
     BRIGHTNESS,
@@ -130,7 +130,8 @@ def _with_more(tracks: Smoothed, paths: list[Path], sign: int) -> Smoothed:
     open_minded = prior.changed({"motion": any_motion(prior, _STEP * prior.width)})
     tracks = _refreshed(span, open_minded, states.plus(plain))
     prior = open_minded.changed({"motion": refitted_motion(tracks)})
-    return _refitted(linked(span, prior, tracks.states))
+    # A rough path runs through dark frames too, which would be learnt as changes of brightness.
+    return _refitted(linked(span, prior, tracks.states.rows(tracks.states.ratio > 0)))
 
 
 def _flashes_if_needed(tracks: Smoothed) -> Smoothed:
@@ -164,6 +165,14 @@ def _with_other_sign(tracks: Smoothed, *, always: bool) -> Smoothed:
     alone = 2 * states.track_sums(apart > _APART * prior.width) > lengths
     count = np.sum((states.sign == sign) & plain & alone & (lengths > 4))
     return both if always or count > max(0.05 * len(plain), 10) else tracks
+
+
+def prepare_to_learn(rank: int, known: Known) -> None:
+    """Start to compile the smoother, which does not depend on what will be found."""
+    ones = np.ones((1, *[32] * rank), np.float32)
+    span = Span(ones, ones, {"noise.sigma": ones}, None, np.zeros((1, rank)))
+    guess = Guess(merit=0.0, width=1.5, sign=1, score=5.0, paths=[])
+    prepare(wide_open(span, guess, known), ["noise.sigma"])
 
 
 def wide_open(span: Span, guess: Guess, known: Known) -> Prior:

@@ -14,7 +14,7 @@ from tiemb_jax._background.magnitudes import magnitude_scale
 from tiemb_jax._background.still import filled, still_spots
 from tiemb_jax._learning.dim import dim_targets
 from tiemb_jax._learning.known import MAGNITUDES, Known
-from tiemb_jax._learning.learn import Learnt, learnt_from
+from tiemb_jax._learning.learn import Learnt, learnt_from, prepare_to_learn
 from tiemb_jax._learning.noise import are_magnitudes, noise_level
 from tiemb_jax._learning.paths import matched
 from tiemb_jax._learning.poses import at_rest, coherence, only_spots_move, poses_of, sky_poses
@@ -67,6 +67,7 @@ def examine(sample: Sample, known: Known, tiles: int) -> Stretch | None:
     sigma, noisy = noise_level(frames)
     if not sigma:
         return None
+    prepare_to_learn(frames.ndim - 1, known)
     magnitudes = shows_magnitudes(sample, known)
     given: dict[str, Any] = {"method": "none" if magnitudes else "auto"}
     given |= known.background

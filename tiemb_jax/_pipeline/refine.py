@@ -43,11 +43,12 @@ _SWEEPS = 4
 def refined(timeline: Timeline, stretch: Stretch, seeds: Tracks) -> Tracks:
     """The tracks of a stretch, from the filter's table of it."""
     paths = _Paths(timeline, stretch, in_order(seeds))
-    paths.backward(looking=False)
     # A very dim track can stray from its target, which another then takes over. Neither can claim
     # the whole of it while the other is there, so at first each is judged alone.
     alone = timeline.plan.bank is not None and timeline.plan.bank.depth >= DEEP
     paths.claims[:] = _ASIDE if alone else 1
+    # A seed knows its velocity from frames before its start, so it is kept until it reaches them.
+    paths.backward(seeding=True)
     for sweep in range(_SWEEPS):
         paths.forward()
         paths.backward()
@@ -185,8 +186,11 @@ class _Paths:
             self.ends, self.last = ends, _median(ends)
             self._forget(np.arange(count)[:, None] > self.last)
 
-    def backward(self, *, looking: bool = True) -> None:
-        """A sweep from each end. If `looking`, it takes each frame again and moves the starts."""
+    def backward(self, *, looking: bool = True, seeding: bool = False) -> None:
+        """A sweep from each end. If `looking`, it takes each frame again and moves the starts.
+
+        If `seeding`, it does so only before each start.
+        """
         (count, tracks), size = self.evidence.shape, self.around.shape[2]
         starts, going = np.full((count, tracks), _NEVER), np.zeros(tracks, bool)
         self.later, best = Site.flat((count, tracks), size), np.full(tracks, _NEVER)
@@ -196,12 +200,17 @@ class _Paths:
                 continue
             possible, inside = np.ones(len(own), bool), k >= self.first[own]
             _put(self.earlier, self._prior(self.around[k, own[~inside]]), k, own[~inside])
-            if looking:
+            if looking and not (seeding and inside.all()):
+                seeds = _at(self.sites, k, own[inside])
                 possible = self._look(k, own, inside)
+                if seeding:
+                    _put(self.sites, seeds, k, own[inside])
+                    possible |= inside
             both = _at(self.sites, k, own).plus(_at(self.later, k, own))
             belief, log = both.on(self._prior(self.around[k, own]))
             log += self.ages[self.last[own]] - self.ages[k]
             starts[k, own] = np.where(possible, log + self.births[k], _NEVER)
+            starts[k, own[seeding & (k > self.first[own])]] = _NEVER
             best = np.maximum(best, starts[k])
             hopeful = log + self.births.max() > best[own] - _HOPELESS
             going[own] = (k > self.first[own]) | (possible & hopeful & looking)
