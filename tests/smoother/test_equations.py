@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import linalg, ndimage, special, stats
 
 import tiemb_jax as tj
-from tiemb_jax._learning.motion import refitted_motion, with_motion
+from tiemb_jax._learning.motion import MODES, refitted_motion, simplest_motion, with_motion
 from tiemb_jax._maths.programs import Program
 from tiemb_jax._maths.small import eliminated
 from tiemb_jax._models.validate import checked
@@ -198,6 +198,17 @@ def test_the_step_is_learnt_also_where_the_errors_are_far_larger(intensity):
         tracks = with_motion(tracks, refitted_motion(tracks))
         steps.append(tracks.prior.model.motion.intensity)
     assert steps[-2:] == pytest.approx([intensity] * 2, rel=0.12)
+
+
+@pytest.mark.parametrize(("kind", "sums"), [("brownian", 1), ("constant-velocity", 2)])
+def test_a_velocity_must_last_to_be_taken_for_constant(kind, sums):
+    random = np.random.default_rng(0)
+    prior, places = prior_of(tj.Switching(intensity=0.1)), random.normal(size=(30, 60, 2))
+    for _ in range(sums):
+        places = np.cumsum(0.5 * places, axis=1)
+    # Errors that are overstated make any walk look smooth from one frame to the next.
+    span, states = sighted(prior, places + random.normal(0, 0.3, places.shape), 0.3)
+    assert simplest_motion(smoothed(span, prior, states), list(MODES)[:2])[1] == kind
 
 
 def test_brightness_settles_who_is_who_after_a_meeting():

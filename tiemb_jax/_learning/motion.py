@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from tiemb_jax._models.manoeuvres import Switching
+from tiemb_jax._models.motion import ConstantVelocity
 from tiemb_jax._smoother.chains import Smoothed, smoothed
 from tiemb_jax._smoother.prior import NO_FLASHES, RARE_BLINKING, Prior
 
@@ -110,8 +111,21 @@ def simplest_motion(tracks: Smoothed, kinds: Sequence[str]) -> tuple[Smoothed, s
         for modes in MODES[kind]:
             own = _converged(with_motion(tracks, any_motion(prior, step, modes)))
             cost = _COST * len(modes) + 3 * (max(modes) >= CARRIED)
-            trials.append((log_likelihood(own) - cost, own, kind))
+            score = log_likelihood(own) - cost
+            if kind == "constant-velocity" and trials and score > max(t[0] for t in trials):
+                score = log_likelihood(_unfading(own)) - cost
+            trials.append((score, own, kind))
     return max(trials, key=lambda trial: trial[0])[1:]
+
+
+def _unfading(tracks: Smoothed) -> Smoothed:
+    """The tracks under the constant velocity that a turning mode, whose own fades, is saved as."""
+    span, prior, states = tracks[:3]
+    own: Any = prior.model.motion
+    motion = ConstantVelocity(
+        intensity=own.acceleration[-1], survival=own.survival, dimensions=prior.rank
+    )
+    return smoothed(span, prior.changed({"motion": motion, "birth.speed": own.speed}), states)
 
 
 def _converged(tracks: Smoothed) -> Smoothed:
