@@ -25,9 +25,7 @@ def colloid(folder, case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "case", ["given", "estimated", pytest.param("noisy", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("case", ["given", "estimated", "noisy"])
 def test_the_colloid_gives_trackpys_bright_particles_and_the_published_slope(recordings, case):
     figures = colloid(recordings / "bulk_water", case)
     assert figures["recall"] >= 0.95
@@ -35,9 +33,7 @@ def test_the_colloid_gives_trackpys_bright_particles_and_the_published_slope(rec
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "case", ["given", "estimated", pytest.param("noisy", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("case", ["given", "estimated", "noisy"])
 def test_the_colloid_has_at_most_150_estimates_in_a_frame(recordings, case):
     assert colloid(recordings / "bulk_water", case)["most_per_frame"] <= 150
 

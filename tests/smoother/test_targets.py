@@ -25,6 +25,7 @@ def test_a_clean_film_gets_the_simple_model():
     assert model.signal.blinking is model.signal.halo is model.birth.flashes is None
 
 
+@pytest.mark.slow
 def test_brightness_over_200_to_1_is_measured_under_skirts():
     peaks = np.array([50, 300, 1500, 10_000])
     frames, truth = film(walks(), peaks, profile=lambda q: gaussian(q) + 0.05 * gaussian(q / 9))
@@ -32,6 +33,7 @@ def test_brightness_over_200_to_1_is_measured_under_skirts():
     assert np.sort(tj.summarise(tracks, model)["brightness"]) == pytest.approx(peaks, rel=0.2)
 
 
+@pytest.mark.slow
 def test_each_has_its_own_width_as_it_leaves_focus():
     widths = 1.2 + 1.3 * np.sin(TIME / 6 + np.arange(4)) ** 4
     _, tracks = followed(*film(walks(), 600 / widths**2, widths))
@@ -39,11 +41,13 @@ def test_each_has_its_own_width_as_it_leaves_focus():
     assert first["width"] == pytest.approx(widths[:, 0], rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_saturated_spot_and_a_large_one_give_one_track_each():
     frames, truth = film(walks(), [20_000, 120, 120, 120], [1.3, 1.3, 1.3, 4])
     followed(np.minimum(frames, 1023), truth)
 
 
+@pytest.mark.slow
 def test_discs_give_one_track_each():
     followed(*film(walks(), 300, profile=lambda q: special.expit(8 - 2.5 * np.sqrt(q))))
 
@@ -54,12 +58,14 @@ def test_two_that_overlap_give_two():
     followed(*film(places))
 
 
+@pytest.mark.slow
 def test_both_polarities_are_found():
     model, tracks = followed(*film(walks(), [120, -90, -90, 120]))
     assert model.signal.polarity == "both"
     assert np.array_equal(tracks["amplitude"] > 0, (tracks["x"] < 24) == (tracks["y"] < 24))
 
 
+@pytest.mark.slow
 def test_a_flash_is_an_event_and_a_cosmic_ray_is_not():
     peaks = np.c_[np.full((FRAMES, 2), 120), 400 * (np.arange(2, 22, 3) == TIME)]
     flashes = np.c_[[24, 40, 30, 42, 24, 36, 28], [5, 40, 24, 12, 42, 28, 12]]
@@ -70,11 +76,13 @@ def test_a_flash_is_an_event_and_a_cosmic_ray_is_not():
     assert followed(frames, truth)[0].birth.flashes == pytest.approx(7 / FRAMES, rel=0.3)
 
 
+@pytest.mark.slow
 def test_steps_of_three_widths_are_followed():
     places = walks(step=2.7, starts=2 * CORNERS)
     followed(*film(4 + np.abs(88 - np.abs(92 - places)), side=96))
 
 
+@pytest.mark.slow
 def test_time_stamps_are_read():
     gaps = np.resize([1, 1, 1, 9], FRAMES)
     frames, truth = film(walks(step=0.3 * gaps[:, None, None] ** 0.5))
@@ -86,6 +94,7 @@ def test_time_stamps_are_read():
     ("axes", "starts", "side"),
     [("TX", [[20], [60], [100]], 128), ("TZYX", [[5, 5, 6], [14, 13, 6], [8, 13, 14]], 20)],
 )
+@pytest.mark.slow
 def test_unequal_blinking_targets_in_a_profile_or_a_volume(axes, starts, side):
     peaks = [80, 800, 5000] * ((TIME + 2 * np.arange(3)) % 11 < 9)
     model, _ = followed(*film(walks(0, 0.25, np.array(starts)), peaks, side=side), axes=axes)
@@ -98,6 +107,7 @@ def rings():
     return np.array([ndimage.shift(ring, move) for move in walks(3, 0.2, np.zeros((1, 2)))[:, 0]])
 
 
+@pytest.mark.slow
 def test_rings_carry_no_track():
     followed(*film(walks()[:, :2], light=150 + rings()))
 
