@@ -235,6 +235,21 @@ def test_light_that_is_touched_up_equals_that_drawn_afresh(seed):
     np.testing.assert_allclose(*images, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("peak", "pieces"), [(3.0, [range(25), range(12, 40)]), (1.5, [range(24, 40)])]
+)
+def test_pieces_that_overlap_or_fall_short_become_one_whole_track(peak, pieces):
+    prior = prior_of(tj.Brownian(intensity=0.01), amplitude=peak, amplitude_spread=peak / 2)
+    y, x = np.ogrid[:32, :32]
+    spot = peak * np.exp(-((x - 15) ** 2 + (y - 16) ** 2) / 4.5)
+    span = span_of(spot + np.random.default_rng(0).normal(size=(40, 32, 32)))
+    frame, track = np.concatenate(pieces), np.repeat(range(len(pieces)), list(map(len, pieces)))
+    seeds = states_at(span, prior, frame, track, np.tile([16.0, 15], (len(frame), 1)))
+    states = best_tracks(span, prior, seeds).states
+    assert states.last.sum() == 1
+    assert len(states.frame) >= 38
+
+
 def test_frames_of_another_size_and_other_spots_compile_nothing(monkeypatch):
     def tracked(shape, **signal):
         prior, y, x = prior_of(shape=shape[1:], **signal), *np.ogrid[: shape[1], : shape[2]]

@@ -105,7 +105,7 @@ def simplest_motion(tracks: Smoothed, kinds: Sequence[str]) -> tuple[Smoothed, s
     """The tracks under that one of some kinds of motion which explains them best for its size."""
     _, prior, states = tracks[:3]
     steps = np.square(np.diff(states.values[:, prior.positions], axis=0)).mean(axis=1)
-    steps, trials = steps[~states.first[1:]], []
+    steps, trials = steps[~states.first[1:]], list[tuple[float, Smoothed, str]]()
     step = max(math.sqrt(np.quantile(steps, 0.85)), 0.05) if len(steps) else prior.width
     for kind in kinds:
         for modes in MODES[kind]:

@@ -99,8 +99,8 @@ class Patches(NamedTuple):
     rows: np.ndarray
     squares: np.ndarray
     """Of each cell's distance from its state, in widths."""
-    index: np.ndarray
-    """Into the flattened frames."""
+    cells: np.ndarray
+    """Indices into the flattened frames."""
     inside: np.ndarray
     shape: tuple[int, ...]
 

@@ -164,11 +164,11 @@ class Checkpoint:
         if tables.spans is not None:
             seams = tables.spans.seams
             seams.count = self.header.get("numbered", 0)
-            for name, parts in (("held", seams.held), ("last", seams.last)):
+            for name, rows in (("held", seams.held), ("last", seams.last)):
                 own = {
                     k.partition(".")[2]: v for k, v in arrays.items() if k.startswith(f"{name}.")
                 }
-                parts += [Tracks(own)] if own else []
+                rows += [Tracks(own)] if own else []
             if seeds is not None:
                 from_format_2(job, tables.spans, seeds)
 

@@ -85,13 +85,13 @@ class _Decoy(Timeline):
     def __init__(self, real: Timeline, stretch: Stretch) -> None:
         vars(self).update(vars(copy.copy(real)))
         numbers = stretch.first + np.arange(len(stretch.frames))
-        self.real, self.stretch, self.frames = real, stretch, len(numbers)
+        self.real, self.copied, self.frames = real, stretch, len(numbers)
         self.model = for_frames(real.model, numbers)
         self.gaps = None if real.gaps is None else real.gaps[numbers]
         self.recording = dataclasses.replace(real.recording, frames=len(numbers), runs=None)
 
     def chunks(self, runs: Sequence[int], start: int = 0) -> Iterator[Chunk]:
-        size, (_, frames, series) = self.chunk_size, self.stretch
+        size, (_, frames, series) = self.chunk_size, self.copied
         for first in range(start, len(frames), size):
             part = slice(first, first + size)
             gaps = None if self.gaps is None else padded_to(size, self.gaps[part], 1)
@@ -102,7 +102,7 @@ class _Decoy(Timeline):
 
     def labelled(self, table: Tracks) -> Tracks:
         return self.real.labelled(
-            Tracks(table.to_dict() | {"frame": table["frame"] + self.stretch.first})
+            Tracks(table.to_dict() | {"frame": table["frame"] + self.copied.first})
         )
 
 

@@ -134,7 +134,8 @@ def _noise(
 ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
     """The frames without their spikes, the deviation of an empty one, and the noise's planes."""
     model, frames = timeline.model, stretch.frames
-    noise, empty = with_values(model, stretch.changes).noise, np.zeros((), frames.dtype)
+    noise = with_values(model, stretch.changes).noise
+    empty: Any = np.zeros((), frames.dtype)
     with precision_of(model):
         level, variance = (np.asarray(own(empty)) for own in (noise.mean_of, noise.covariance_of))
     deviation, left = np.sqrt(variance), frames - level if level.any() else frames

@@ -113,7 +113,7 @@ def _in_order(vector: Array) -> Array:
     return vector.transpose(2, 1, 0, 3).reshape(vector.shape[2], -1, vector.shape[3])
 
 
-def _inverted(matrix: Array) -> tuple[Array, Array]:
+def _inverted(matrix: Any) -> tuple[Array, Array]:
     """The inverse and the determinant. The usual sizes have a closed form."""
     unit = np.eye(len(matrix))[..., None, None, None]
     if len(matrix) > 2:
@@ -255,7 +255,8 @@ def posterior(usual: Traits, prior: Belief, later: Message, both: Message) -> Po
     squares, curve = whole.mean**2 + _diagonal(whole.covariance), _diagonal(w)
     statistics = map(_in_order, (squares, (u**2 - curve) / 2, curve**2 / 2))
     support = whole.score - cavity.score
-    return Posterior(*whole[:2], support, *moments(whole), moments(cavity), traits, *statistics)
+    fields = *whole[:2], support, *moments(whole), moments(cavity), traits, *statistics
+    return Posterior._make(fields)
 
 
 def with_site(usual: Traits, later: Message, site: Message) -> Message:

@@ -104,8 +104,8 @@ def _passes(known: float, width: float) -> Iterator[tuple[int, np.ndarray]]:
         # What is already smooth over some cells loses nothing to taps that far apart.
         spacing = int(np.clip(min(2 * known + 1e-6, math.ceil(lacking**0.5)), 1, _FURTHEST // 2))
         variance = min(lacking / spacing**2, 1)
-        side = variance / 4
-        yield spacing, np.convolve(*[[side, 1 - 2 * side, side]] * 2)[2:]
+        taps = np.array([variance, 4 - 2 * variance, variance]) / 4
+        yield spacing, np.convolve(taps, taps)[2:]
         known = math.sqrt(known**2 + variance * spacing**2)
 
 

@@ -146,13 +146,15 @@ class Prior:
 
     @functools.cached_property
     def dynamics(self) -> Dynamics:
-        moments = (own.reshape(self.rank if self.separable else 1, -1) for own in self.newborn)
-        return Dynamics(_in_precision(self.model.motion, "float64"), *moments, self.traits)  # type: ignore[call-arg]
+        groups = self.rank if self.separable else 1
+        mean, variance = (own.reshape(groups, -1) for own in self.newborn)
+        return Dynamics(_in_precision(self.model.motion, "float64"), mean, variance, self.traits)
 
     @functools.cached_property
     def sensor(self) -> Model:
         """No more of the model than h, R, m and Σ need, so that no other part compiles them."""
-        model, nothing = self.model, dict[str, Any].fromkeys(("birth", "filter", "background"))
+        model = self.model
+        nothing: Any = dict.fromkeys(("birth", "filter", "background"))
         names = tuple(model.state_names[entry] for entry in self.entries)
         signal = dataclasses.replace(s, blinking=None) if (s := self.spot) else model.signal
         noise = jax.tree.map(lambda a: 1.0 if np.shape(a) == self.shape else a, model.noise)
@@ -265,8 +267,8 @@ def mode_shares(motion: Motion) -> Array:
 def _strays(dynamics: Dynamics) -> tuple[Array, Array]:
     motion, mean, variance = dynamics.motion, dynamics.mean.ravel(), dynamics.variance.ravel()
     shares, unit = mode_shares(motion), jnp.eye(len(mean))
-    newborn = (jnp.broadcast_to(a, (len(shares), *a.shape)) for a in (mean, variance * unit))
-    _, transition, noise = each_mode(motion, *newborn, jnp.asarray(motion.period))
+    means, spreads = (jnp.broadcast_to(a, (len(shares), *a.shape)) for a in (mean, variance * unit))
+    _, transition, noise = each_mode(motion, means, spreads, jnp.asarray(motion.period))
     parts = (noise * unit).sum(axis=2), ((transition - unit) ** 2 * variance).sum(axis=2)
     chance, velocity = (jnp.where(shares[:, None] > 0, own, 0).max(axis=0) for own in parts)
     return chance, velocity

@@ -199,7 +199,7 @@ class Span:
         self.by_pages(draw, states.frame)
 
     def _darkness(self, sensor: Model) -> Hidden:
-        zeros = functools.partial(np.zeros, self.layout.length, self.frames.dtype)
+        zeros: Any = functools.partial(np.zeros, self.layout.length, self.frames.dtype)
         return jax.device_put(Hidden(zeros(), zeros() if _has_spread(sensor) else None))
 
     def _paint(self, page: Page, sensor: Model, discs: Discs, strokes: Stroke) -> None:
@@ -255,7 +255,7 @@ def _has_spread(sensor: Model) -> bool:
     """Whether R is other than h."""
     key = jax.tree.structure(sensor)
     if key not in _spreads:
-        rank, dtype = sensor.geometry.rank, sensor.geometry.pitch.dtype
+        rank, dtype = sensor.geometry.rank, np.asarray(sensor.geometry.pitch).dtype
         anchor = Anchor(0, np.zeros(rank, np.int32), np.zeros(rank, dtype))
         values, cells = np.zeros(len(sensor.state_names), dtype), np.zeros((rank, 1), np.int32)
         own = jax.eval_shape(light_of, sensor, anchor, values, values[0], cells)

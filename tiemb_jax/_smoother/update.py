@@ -207,7 +207,9 @@ def _fitted(usual: Traits, loose: Array, item: _Item, sums: _Sums, coupled: int)
     if not len(others.values):
         return [_divided(_without_neighbours(sums.gram, *others[4:6]), cavity, coupled)] * 2
     free = others.values.at[:, size:].set(usual.mean[:, None]), loose[:, None]
-    priors = (_as_prior(others.values, *moments, traits) for moments in (others[2:4], free))
+    priors = (
+        _as_prior(others.values, mean, spread, traits) for mean, spread in (others[2:4], free)
+    )
     # A neighbour is also held by its cells beyond this window.
     beyond = jnp.clip(1 - sums.energy[:-1] / others.energy, 0, 1)[:, None]
 
