@@ -25,19 +25,20 @@ def path_of(key: str) -> str:
 def with_values(model: Model, values: Mapping[str, Any]) -> Model:
     """The model with new values for the named numbers. All else is left as it was written."""
     values = {path_of(key): value for key, value in values.items()}
-
-    def rebuilt(part: Any, name: str) -> Any:
-        if name in values:
-            return values[name]
-        if not any(key.startswith(f"{name}.") for key in values):
-            return part
-        children, structure = jax.tree.flatten_with_path(part, lambda node: node is not part)
-        return jax.tree.unflatten(
-            structure, [rebuilt(c, f"{name}.{dotted(p)}") for p, c in children]
-        )
-
     sections = (field.name for field in dataclasses.fields(model))
-    return Model(**{section: rebuilt(getattr(model, section), section) for section in sections})
+    return Model(**{name: _rebuilt(getattr(model, name), name, values) for name in sections})
+
+
+def _rebuilt(part: Any, name: str, values: Mapping[str, Any]) -> Any:
+    # As a closure, this would refer to itself, and keep the values until the collector ran.
+    if name in values:
+        return values[name]
+    if not any(key.startswith(f"{name}.") for key in values):
+        return part
+    children, structure = jax.tree.flatten_with_path(part, lambda node: node is not part)
+    return jax.tree.unflatten(
+        structure, [_rebuilt(c, f"{name}.{dotted(p)}", values) for p, c in children]
+    )
 
 
 def at_frame(model: Model, number: Any) -> Model:

@@ -9,7 +9,7 @@ from tiemb_jax._models.motion import Brownian, ConstantVelocity
 from tiemb_jax._pipeline.job import Tracking
 from tiemb_jax._pipeline.records import Records, chance_names, together
 from tiemb_jax._pipeline.spans import Spans
-from tiemb_jax._smoother.spot import in_general_form
+from tiemb_jax._smoother.spot import has_general_form
 
 # Format 1 named a state's arrays after the private fields that held them.
 _FORMAT_1 = {
@@ -45,7 +45,7 @@ def from_format_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 def settled_in_format_2(model: Model) -> bool:
     """Whether `filter.settle` had an effect on a checked model, when format 2 was written."""
     motions = Brownian, ConstantVelocity, Switching
-    return type(model.motion) in motions and in_general_form(model) is not model
+    return type(model.motion) in motions and has_general_form(model)
 
 
 def from_format_2(job: Tracking, spans: Spans, ended: list[Tracks]) -> None:

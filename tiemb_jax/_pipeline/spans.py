@@ -25,7 +25,7 @@ from tiemb_jax._pipeline.timeline import Timeline
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.rounds import best_tracks, prepare
 from tiemb_jax._smoother.span import Span
-from tiemb_jax._smoother.spot import in_general_form
+from tiemb_jax._smoother.spot import has_general_form, in_general_form
 from tiemb_jax._smoother.tables import states_of, table_of
 
 # The values in a span, which bound the memory, and the least and the most frames.
@@ -121,8 +121,8 @@ def _seeds(timeline: Timeline, records: Records) -> Tracks:
 
 def _prior(timeline: Timeline) -> Prior:
     model, plan = timeline.whole, timeline.plan
-    if (general := in_general_form(model)) is not model:
-        return Prior.of_spots(general, plan.sensor_shape)
+    if has_general_form(model):
+        return Prior.of_spots(in_general_form(model), plan.sensor_shape)
     with precision_of(model):
         widths = np.asarray(width_of(model, plan.footprint), float)
     assert plan.template is not None

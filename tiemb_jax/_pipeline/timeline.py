@@ -33,7 +33,7 @@ from tiemb_jax._pipeline.sketch import sketched
 from tiemb_jax._pipeline.spool import Spool
 from tiemb_jax._pipeline.stretches import Stretch
 from tiemb_jax._pipeline.whole import check_whole, on_part
-from tiemb_jax._smoother.spot import in_general_form
+from tiemb_jax._smoother.spot import has_general_form
 
 # Frames less than this many periods apart are of the same moment.
 _SAME_MOMENT = 1e-6
@@ -71,7 +71,7 @@ class Timeline:
             )
         self.whole = model
         """With all its detail. Where tracks are settled, the filter has only a sketch of it."""
-        sketch = model.filter.settle and in_general_form(model) is not model
+        sketch = model.filter.settle and has_general_form(model)
         if sketch:
             self.model, self.plan = sketched(model, recording.frame_shape, self.gaps)
         if not sketch or self.refined:
@@ -254,7 +254,7 @@ class SharedTimeline(Timeline):
 
 def _has_spots(model: Model, shape: tuple[int, ...]) -> bool:
     """Whether the smoother can draw the signal on any list of cells around a target."""
-    if in_general_form(model) is not model:
+    if has_general_form(model):
         return True
     plan = make_plan(model, shape, quiet=True)
     return plan.solver == "fast" and plan.footprint.placed_by == "position" and bool(plan.template)

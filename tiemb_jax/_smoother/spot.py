@@ -136,11 +136,15 @@ def amplitude_variances(variances: np.ndarray, rank: int) -> np.ndarray:
     return variances[:2] + np.array([np.sign(rank) * rank**2 / 4 * variances[SIZE], 0])
 
 
+def has_general_form(model: Model) -> bool:
+    """Whether a model has a Gaussian spot on a camera."""
+    return type(model.signal) is GaussianSpot and type(model.noise) in (GaussianNoise, PoissonNoise)
+
+
 def in_general_form(model: Model) -> Model:
-    """The model with a `FreeSpot` and Gaussian noise, if it has a Gaussian spot on a camera."""
-    signal, noise = model.signal, model.noise
-    if type(signal) is not GaussianSpot or type(noise) not in (GaussianNoise, PoissonNoise):
-        return model
+    """Such a model with a `FreeSpot` and Gaussian noise. Its grid must have all its axes."""
+    signal: Any = model.signal
+    noise: Any = model.noise
 
     def given(key: str, unit: float = 1.0) -> float:
         return 0.0 if (value := getattr(signal, key)) is None else float(value / unit) ** 2
