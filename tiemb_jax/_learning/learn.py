@@ -131,7 +131,11 @@ def _with_more(tracks: Smoothed, paths: list[Path], sign: int) -> Smoothed:
     tracks = _refreshed(span, open_minded, states.plus(plain))
     prior = open_minded.changed({"motion": refitted_motion(tracks)})
     # A rough path runs through dark frames too, which would be learnt as changes of brightness.
-    return _refitted(linked(span, prior, tracks.states.rows(tracks.states.ratio > 0)))
+    states, brightness = tracks.states, tracks.states.traits[:, BRIGHTNESS]
+    dark = (states.ratio < 0) & (
+        brightness < states.track_sums(brightness) / states.track_sums() - 1
+    )
+    return _refitted(linked(span, prior, states.rows(~dark)))
 
 
 def _flashes_if_needed(tracks: Smoothed) -> Smoothed:

@@ -73,7 +73,8 @@ def improved(tracks: Smoothed, *, afresh: bool = True) -> Smoothed:
     span, prior, states = tracks[:3]
     states = states.plus(continuations(span, prior, states))
     states = updated(span, prior, states, 3, afresh=afresh)
-    states = _trimmed(prior, states.rows(~_shadows(span, prior, states)))
+    # What a state borrows means little until the prior has stopped changing.
+    states = _trimmed(prior, states if afresh else states.rows(~_shadows(span, prior, states)))
     states = states.plus(peaks(span, prior, states))
     return linked(span, prior, updated(span, prior, states, 4, afresh=False))
 
