@@ -23,7 +23,7 @@ from tiemb_jax._smoother.prior import Dynamics, Traits, each_mode, mode_shares
 from tiemb_jax._smoother.states import FLAT
 
 # The chance in a frame that a trait is drawn again: as a newborn's, or from anywhere in its range.
-JUMPS = 0.02
+_JUMPS = 0.02
 # A trait that is further than this many deviations from its prediction has jumped.
 _JUMPED = 3.0
 _NEVER = 1e-30
@@ -153,7 +153,7 @@ def _after_jump(usual: Traits, traits: Array) -> Array:
 def log_alike(usual: Traits, earlier: Array, later: Array, weight: Any = 1) -> Array:
     """The log density of `later` traits given `earlier` ones. A jump has some `weight`."""
     alike = _normal(later[0] - earlier[0], later[1] + earlier[1])
-    return jnp.log(stored((1 - JUMPS) * alike + JUMPS * weight * _after_jump(usual, later))).sum(
+    return jnp.log(stored((1 - _JUMPS) * alike + _JUMPS * weight * _after_jump(usual, later))).sum(
         axis=0
     )
 

@@ -13,7 +13,6 @@ from tiemb_jax._maths.programs import COMPILING
 from tiemb_jax._smoother.chains import Smoothed, smoothed
 from tiemb_jax._smoother.clutter import lumps, satellites, spikes
 from tiemb_jax._smoother.link import relinked
-from tiemb_jax._smoother.messages import JUMPS
 from tiemb_jax._smoother.pages import Layout
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.propose import continuations, peaks
@@ -21,9 +20,8 @@ from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.states import States
 from tiemb_jax._smoother.update import neighbours, updated
 
-# The most rounds. Another is worth it if the last gained so much in log odds for each state, or
-# added that share of the states.
-_ROUNDS, _GAIN, _GROWTH = 4, 0.1, 0.01
+# The most rounds, and the gain in log odds for each state below which another is not worth it.
+_ROUNDS, _GAIN = 4, 0.1
 
 _prepared: set[Any] = set()
 
@@ -33,8 +31,7 @@ def best_tracks(span: Span, prior: Prior, seeds: States) -> Smoothed:
     tracks = linked(span, prior, updated(span, prior, seeds, 3))
     for _ in range(_ROUNDS):
         before, tracks = tracks, improved(tracks, afresh=False)
-        count, gain = len(tracks.states.frame), total_odds(tracks) - total_odds(before)
-        if gain <= _GAIN * count and count - len(before.states.frame) <= _GROWTH * count:
+        if total_odds(tracks) - total_odds(before) <= _GAIN * len(tracks.states.frame):
             break
     # A site's curvature, and so the stated error, is that of where it was last measured.
     states = updated(span, prior, tracks.states, 2)
@@ -72,9 +69,7 @@ def improved(tracks: Smoothed, *, afresh: bool = True) -> Smoothed:
     """One round. See `updated` for `afresh`."""
     span, prior, states = tracks[:3]
     states = states.plus(continuations(span, prior, states))
-    states = updated(span, prior, states, 3, afresh=afresh)
-    # What a state borrows means little until the prior has stopped changing.
-    states = _trimmed(prior, states if afresh else states.rows(~_shadows(span, prior, states)))
+    states = _trimmed(prior, updated(span, prior, states, 3, afresh=afresh))
     states = states.plus(peaks(span, prior, states))
     return linked(span, prior, updated(span, prior, states, 4, afresh=False))
 
@@ -107,23 +102,6 @@ def _needed(tracks: Smoothed) -> np.ndarray:
     stronger = (free[other] > free) & (odds[other] > 0) & (other >= 0)
     replaced = (free < 0) & (2 * states.track_sums(stronger * states.borrowed) > odds - free)
     return (odds > 0) & ~replaced
-
-
-def _shadows(span: Span, prior: Prior, states: States) -> np.ndarray:
-    """The runs of states at the ends of tracks, whose light a stronger track could as well take."""
-    if not len(states.frame):
-        return np.zeros(0, bool)
-    other, strength = neighbours(span, prior, states)[:, 0], states.track_sums(states.ratio)
-    support = states.support - states.borrowed * ((other >= 0) & (strength[other] > strength))
-    heads, track = states.running_sums(support), np.cumsum(states.first) - 1
-    tails, starts = states.track_sums(support) - heads + support, np.flatnonzero(states.first)
-    # The stronger one's brightness has to jump for that.
-    head, tail = (
-        own == np.minimum(np.minimum.reduceat(own, starts), math.log(JUMPS))[track]
-        for own in (heads, tails)
-    )
-    to_come = states.track_sums(head) - states.running_sums(head) + head
-    return (to_come > 0) | (states.running_sums(tail) > 0)
 
 
 def _trimmed(prior: Prior, states: States) -> States:
