@@ -22,6 +22,7 @@ from tiemb_jax._pipeline.closing import filter_tables, whole_table
 from tiemb_jax._pipeline.frames import recording_for
 from tiemb_jax._pipeline.job import Tracking
 from tiemb_jax._pipeline.tables import TABLES
+from tiemb_jax._pipeline.tiles import prepare_tiles
 from tiemb_jax._pipeline.timeline import SharedTimeline, Timeline
 from tiemb_jax._pipeline.to_files import resumable
 
@@ -99,6 +100,8 @@ def model_for(recording: Recording, changes: Mapping[str, Any]) -> tuple[Model |
         recording = dataclasses.replace(
             recording, chunks=lambda _, __, size: regrouped(itertools.chain(held, rest), size)
         )
+    if len(recording.frame_shape) <= 3 and not set(recording.letters) & set("SV"):
+        prepare_tiles(len(recording.frame_shape))
     try:
         return estimate_model(sample, changes), recording
     except NothingFound as error:

@@ -9,10 +9,11 @@ from scipy import ndimage
 
 import tiemb_jax as tj
 from benchmarks.hard.targets import drawn
-from tiemb_jax._background import follow
-from tiemb_jax._background.images import blurred, local_plane, matched
+from tiemb_jax._background import follow, whitening
 from tiemb_jax._background.level import follower_of, frame_changes
-from tiemb_jax._background.whitening import whitened, whitening_for
+from tiemb_jax._background.still import local_plane
+from tiemb_jax._maths import filters
+from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.validate import checked
 
 COUNT, SIDE, WIDTH = 40, 64, 1.4
@@ -26,6 +27,18 @@ def random():
 
 def noise(count=COUNT):
     return random().normal(size=(count, SIDE, SIDE))
+
+
+def matched(frames, width):
+    return filters.matched(Stack.of(frames), width).host()
+
+
+def whitened(frames, kernel):
+    return whitening.whitened(Stack.of(frames), kernel).host()
+
+
+def whitening_for(frames, quiet, width, **options):
+    return whitening.whitening_for(Stack.of(frames), Stack.of(quiet), width, **options)
 
 
 def lumps(size, seed=0):
@@ -219,15 +232,24 @@ def test_awkward_frames_keep_their_holes_and_gain_none(shape, kind, method, regi
     assert np.all(np.isfinite(span.sigma) & (span.sigma > 0))
 
 
-@given(st.floats(0.5, 20), st.integers(1, 90), st.sampled_from(["constant", "reflect"]))
-def test_the_quick_blur_is_scipys(width, size, mode):
-    frames = random().normal(size=(2, 37, size)).astype(np.float32)
-    expected = ndimage.gaussian_filter(frames, (0, width, width), mode=mode, truncate=3.2)
-    np.testing.assert_allclose(blurred(frames, width, mode), expected, atol=1e-5)
+@pytest.mark.parametrize("shape", [(13, 13), (3, 5), (1, 31)])
+def test_the_whitening_is_scipys_convolution(shape):
+    kernel = random().normal(size=shape)
+    expected = ndimage.convolve(noise(2), kernel[None], mode="reflect")
+    np.testing.assert_allclose(whitened(noise(2), kernel), expected, atol=1e-4)
 
 
 def test_a_local_plane_is_exact_at_the_border():
-    np.testing.assert_allclose(local_plane(2.0 * X - Y, 9), 2 * X - Y, atol=1e-2)
+    found = local_plane(Stack.of((2.0 * X - Y)[None]), 9).host()[0]
+    np.testing.assert_allclose(found, 2 * X - Y, atol=1e-2)
+
+
+@pytest.mark.parametrize("move", [(3, -5), (70, 101)])
+def test_large_frames_are_registered_to_a_fraction_of_a_cell(move):
+    scene = ndimage.gaussian_filter(random().normal(size=(420, 700)), 1.5) * 30
+    frames = np.array([scene[:300, :500], scene[move[0] :, 9 + move[1] :][:300, :500]] * 2)
+    poses = followed(frames + random().normal(size=frames.shape), register=True)[2]
+    np.testing.assert_allclose(poses[1], [-move[0], -9 - move[1], 0], atol=0.1)
 
 
 def test_a_whitening_filter_needs_a_middle():

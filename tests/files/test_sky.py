@@ -6,7 +6,7 @@ from astropy.io import fits
 
 import tiemb_jax as tj
 from benchmarks.deep.sky import START, write_night
-from tiemb_jax._background.registration import poses_on_sky, turn_of
+from tiemb_jax._background.poses import poses_on_sky, turn_of
 from tiemb_jax._cli.main import main
 from tiemb_jax._files.sky import middle_of
 

@@ -11,6 +11,7 @@ from scipy import stats
 import tiemb_jax as tj
 from benchmarks.radar import real, scenes
 from tiemb_jax._background.magnitudes import magnitude_scale
+from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.validate import checked
 
 
@@ -89,7 +90,7 @@ def test_the_clutter_map_has_ridges_and_single_cells_and_not_a_passing_target():
     sigma[5, 7] *= 10
     frames = np.random.default_rng(0).rayleigh(sigma, (80, 32, 48)).astype("f4")
     frames[np.arange(80), 25, np.arange(80) // 4] += 30
-    ratios = magnitude_scale(frames, None)[0] / sigma
+    ratios = magnitude_scale(Stack.of(frames), None).host()[0] / sigma
     assert np.abs(np.log(ratios)).max() < 0.5
     assert np.median(ratios[16]) == pytest.approx(1, abs=0.1)
 

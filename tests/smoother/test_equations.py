@@ -153,7 +153,7 @@ def test_the_matched_filter_is_scipys_gaussian_with_unit_noise(shape, width):
     for scale, ours in zip((1, 2), span.residuals(prior, none, (1, 2)), strict=True):
         expected = ndimage.gaussian_filter(frames, (0, *[scale * width] * rank), mode="constant")
         expected *= (2 * np.pi**0.5 * scale * width) ** (rank / 2)
-        assert np.std(ours - expected) < 0.25
+        assert np.std(ours.host() - expected) < 0.25
 
 
 def test_updated_states_reach_the_bound_of_cramer_and_rao_and_say_so():

@@ -7,6 +7,7 @@ from scipy import ndimage, special
 import tiemb_jax as tj
 from tests.smoother.films import CORNERS, FRAMES, SIDE, assert_follows, film, gaussian, walks
 from tiemb_jax._background.blank import on_blank
+from tiemb_jax._maths.stacks import Stack
 
 TIME = np.arange(FRAMES)[:, None]
 
@@ -122,4 +123,5 @@ def test_only_frames_with_no_scene_are_blank(scene):
         "pattern": np.random.default_rng(0).normal(0, 5, x.shape),
         "still blob": 200 * gaussian(((x - 24) ** 2 + (y - 34) ** 2) / 12),
     }[scene]
-    assert (on_blank(film(walks()[:, :2], light=150 + light)[0], 1) is None) == (scene != "none")
+    frames = Stack.of(film(walks()[:, :2], light=150 + light)[0])
+    assert (on_blank(frames, 1) is None) == (scene != "none")

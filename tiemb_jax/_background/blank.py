@@ -6,15 +6,29 @@ There, nothing needs fitting, and no part of a large or slow object can be taken
 import itertools
 import math
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import ndimage
 
-from tiemb_jax._background.background import median_image
-from tiemb_jax._background.images import each, grown, matched, quantiles, quiet_deviation, sampled
 from tiemb_jax._background.noise import cell_variance
+from tiemb_jax._background.statistics import quantiles, quiet_deviation
+from tiemb_jax._maths.filters import (
+    highest,
+    known,
+    matched,
+    only,
+    present,
+    quantile_over_time,
+    root,
+    sampled,
+    sums,
+)
+from tiemb_jax._maths.stacks import Near, Stack, cellwise, products
 
 # In deviations of a matched filter: what is an object, and the most that the rest may spread by.
 _OBJECT, _SPREAD = 3.7, 1.25
+# The least share of the cells that must be free of objects.
 _LEAST_FREE = 0.1
 # Of the filter, in cells. The answer must not hang on a guess at the spots.
 _WIDTH = 1.2
@@ -26,29 +40,23 @@ _SPRAWL = 4.5
 _LARGEST, _MOVE = 18.0, 0.5
 
 
-def on_blank(frames: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray] | None:
+def on_blank(frames: Stack, least: float) -> tuple[Stack, Stack] | None:
     """The frames less their level, and the variance of each value, unless they have a scene."""
-    seen = ~np.isnan(frames)
     # The level is where values lie densest, even if objects cover most of the frame.
     marks = np.nan_to_num(quantiles(sampled(frames), np.linspace(0, 1, 21).tolist()))
-    left = frames - each(
-        marks[2 + (marks[4:] - marks[:-4]).argmin(axis=0), range(len(frames))], frames
-    )
-    some = slice(None, None, 1 + len(frames) // 8)
+    left = frames - marks[2 + (marks[4:] - marks[:-4]).argmin(axis=0), range(len(frames))]
     # Most scenes show at once, in a few frames.
-    if not (found := _levelled(left[some], seen[some], least) and _levelled(left, seen, least)):
+    if not (found := _levelled(left[:: 1 + len(left) // 4], least) and _levelled(left, least)):
         return None
     left, variance, free = found
-    values = left / np.sqrt(variance)
-    looks = free.sum(axis=0)
-    lasting = np.where(free, values, 0).sum(axis=0) / np.sqrt(np.where(looks > 2, looks, np.nan))
-    if np.mean(looks > 2) < _LEAST_FREE:
+    values, looks = left / root(variance), free.sum()
+    if sampled(looks > 2).mean() < _LEAST_FREE:
         return None
-    lasting = lasting[None].astype(np.float32)
+    lasting = only((known(values, 0) * free).sum() / root(looks), looks > 2)
     # The trails of dim targets are smooth and have one sign. Those of a scene or a sensor do not.
-    steps = [np.diff(lasting, axis=axis) / 2**0.5 for axis in range(1, lasting.ndim)]
-    scores = np.where(np.isnan(lasting), np.nan, matched(lasting, _WIDTH))
-    low, middle, high = np.quantile(scores[~np.isnan(scores)], [0.02, 0.5, 0.98])
+    steps = [sampled(_step(lasting, axis=axis)) for axis in range(frames.rank)]
+    scores = sampled(only(matched(lasting, _WIDTH), looks > 2))
+    low, middle, high = quantiles(scores, [0.02, 0.5, 0.98])[:, 0]
     spreads = [
         min(middle - low, high - middle) / 2.05,
         *(np.std(s[~np.isnan(s)]) for s in steps if not np.isnan(s).all()),
@@ -56,39 +64,44 @@ def on_blank(frames: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray] 
     return (left, variance) if max(spreads) < _SPREAD and _compact(values) else None
 
 
-def _levelled(
-    left: np.ndarray, seen: np.ndarray, least: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+@cellwise
+def _step(image: Near, *, axis: int) -> Array:
+    return (image.along(axis, 1) - image.here) / 2**0.5
+
+
+@cellwise
+def _objects(narrow: Array, wide: Array) -> Array:
+    return (jnp.abs(narrow) > _OBJECT) | (jnp.abs(wide) > 2 * _OBJECT)
+
+
+def _levelled(left: Stack, least: float) -> tuple[Stack, Stack, Stack] | None:
     """The frames, their variance and where they are free of objects, if all that is white noise."""
-    free, axes = seen, tuple(range(1, left.ndim))
-    variance = cell_variance(left, np.zeros_like(left), free, least)
+    free = seen = present(left)
+    variance, shown = cell_variance(left, seen * 0.0, free, least), sums(seen).sum()
     for turn in range(3):
-        values = left / np.sqrt(variance)
+        values = left / root(variance)
         scores = matched(values, _WIDTH)
-        objects = (np.abs(scores) > _OBJECT) | (np.abs(matched(values, 3 * _WIDTH)) > 2 * _OBJECT)
-        free = seen & ~grown(objects, 1.5 * _WIDTH)
-        if free.sum() < _LEAST_FREE * seen.sum() * (turn > 0) + 10:
+        free = seen * (1 - highest(_objects(scores, matched(values, 3 * _WIDTH)), 1.5 * _WIDTH))
+        counts, totals = products(free, left)[:, 0].T
+        if counts.sum() < _LEAST_FREE * shown * (turn > 0) + 10:
             return None
-        level = np.where(free, left, 0).sum(axes) / np.maximum(free.sum(axes), 1)
-        left = left - each(level, left)
+        left = left - totals / np.maximum(counts, 1)
         if not turn:
-            variance = cell_variance(left, np.zeros_like(left), free, least)
-    spreads = np.nan_to_num(quiet_deviation(sampled(np.where(free, scores, np.nan))))
-    chance = 4 * math.sqrt((3.5 * _WIDTH) ** len(axes) / left[0].size)
+            variance = cell_variance(left, seen * 0.0, free, least)
+    spreads = quiet_deviation(sampled(only(scores, free)))
+    chance = 4 * math.sqrt((3.5 * _WIDTH) ** left.rank / left.layout.cells)
     white = np.median(spreads) < (1 + _SPREAD) / 2 and spreads.max() < _SPREAD + chance
     return (left, variance, free) if white else None
 
 
-def _compact(values: np.ndarray) -> bool:
+def _compact(values: Stack) -> bool:
     """Whether all that lingers is round, solid and bounded, and moves unless it is a point."""
-    rank, wide, holes = values.ndim - 1, [], []
+    rank, wide, holes = values.rank, [], []
     ball = math.pi ** (rank / 2) / math.gamma(rank / 2 + 1)
     for start in np.unique(np.linspace(0, max(len(values) - _WINDOW, 0), 4).astype(int)):
         window = values[start : start + _WINDOW]
-        scores = (
-            np.abs(matched(median_image(window)[None], _WIDTH)[0]) * (len(window) / 1.57) ** 0.5
-        )
-        labels, count = ndimage.label(scores > _OBJECT)
+        scores = np.abs(matched(quantile_over_time(window), _WIDTH).host()[0])
+        labels, count = ndimage.label(scores * (len(window) / 1.57) ** 0.5 > _OBJECT)
         names = np.arange(1, count + 1)
         depth = ndimage.distance_transform_edt(np.pad(labels, 1, "edge"))[(slice(1, -1),) * rank]
         radii, sizes = ndimage.maximum(depth, labels, names), np.bincount(labels.ravel())[1:]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tiemb_jax._background.registration import turn_of
+from tiemb_jax._background.poses import turn_of
 from tiemb_jax._files.tracks import Tracks, moved_to
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model

@@ -5,16 +5,20 @@ import functools
 import itertools
 from collections.abc import Iterator
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import ndimage
 
-from tiemb_jax._background.background import BLOCK, binned, mean_image, median_image
-from tiemb_jax._background.images import cells_where
+from tiemb_jax._background.smooth import BLOCK
+from tiemb_jax._background.statistics import quantiles
 from tiemb_jax._files.recording import Recording, regrouped
-from tiemb_jax._maths.threads import framewise
+from tiemb_jax._maths.small import total
+from tiemb_jax._maths.stacks import Near, cellwise
 
 # A spot of width 0.65 cells or more lifts the cells next to its peak by more than this share.
 _LONE = 0.3
+# A flash changes the frame by so many times its usual change.
 _FLASH = 6
 
 
@@ -37,28 +41,23 @@ def without_defects(recording: Recording, cells: np.ndarray | None, flashes: boo
     return dataclasses.replace(recording, chunks=chunks)
 
 
-def lone_cells(image: np.ndarray, height: float) -> tuple[np.ndarray, ...]:
-    """The indices of cells that stand `height` above or below their surroundings alone."""
-    wide, axes = np.pad(image, 2, constant_values=np.nan), range(image.ndim)
-    sides = [
-        wide[
-            tuple(
-                slice(2 + move * (a == axis), 2 + move * (a == axis) + image.shape[a]) for a in axes
-            )
-        ]
-        for axis in axes
-        for move in (-1, 1)
-    ]
-    with np.errstate(invalid="ignore"):
-        near = functools.reduce(np.add, sides) / len(sides)
-        holes = tuple(cells_where(np.isnan(near)).T)
-        near[holes] = mean_image(np.stack([side[holes] for side in sides]))
-        cells = tuple(cells_where(np.abs(image - near) > (1 - _LONE) * height).T)
-        ring = np.nonzero(np.pad(np.zeros((3,) * image.ndim), 1, constant_values=1))
-        base = median_image(wide[tuple(c + r[:, None] for c, r in zip(cells, ring, strict=True))])
-        own, around = image[cells] - base, near[cells] - base
-        lone = (np.abs(own) >= height) & (np.abs(around) < _LONE * np.abs(own))
-    return tuple(index[lone] for index in cells)
+@cellwise
+def without_lone_cells(frame: Near, height: Array) -> Array:
+    """The frames with NaN for cells that stand `height` above or below their surroundings alone."""
+
+    def mean(distance: int) -> Array:
+        moves = itertools.product(range(len(frame.shape)), (-distance, distance))
+        sides = [frame.along(*move) for move in moves]
+        count = total(jnp.where(jnp.isnan(own), 0.0, 1.0) for own in sides)
+        sums = total(jnp.where(jnp.isnan(own), 0, own) for own in sides)
+        if distance == 1:
+            return sums / count
+        ends = functools.reduce(jnp.fmax, sides) + functools.reduce(jnp.fmin, sides)
+        return jnp.where(count > 2, (sums - ends) / (count - 2), sums / count)
+
+    base = mean(2)
+    own, around = jnp.abs(frame.here - base), jnp.abs(mean(1) - base)
+    return jnp.where((own >= height) & (around < _LONE * own), np.nan, frame.here)
 
 
 def flashed(block: np.ndarray) -> np.ndarray:
@@ -67,18 +66,12 @@ def flashed(block: np.ndarray) -> np.ndarray:
         return np.zeros(len(block), bool)
     axes = block.ndim - 1
     step = max(1, round((block[0].size / 4096) ** (1 / axes)))
-    sparse = block[:, *(slice(None, None, step),) * axes]
-    tiles = binned(sparse, max(1, min(sparse.shape[1:]) // 5), axes).reshape(len(block), -1)
-    tiles = np.where(np.isnan(tiles), median_image(tiles), tiles)
-    jumps = median_image(np.abs(tiles - ndimage.median_filter(tiles, (5, 1), mode="mirror")).T)
-    usual = np.median(median_image(np.abs(np.diff(tiles, axis=0)).T))
+    sparse = block[:, *(slice(None, None, step),) * axes].astype(float)
+    tiles = np.stack([np.nan_to_num(sparse), ~np.isnan(sparse)])
+    for axis, size in enumerate(sparse.shape[1:], 2):
+        tiles = np.add.reduceat(tiles, range(0, size, max(1, min(sparse.shape[1:]) // 5)), axis)
+    tiles = (tiles[0] / np.where(tiles[1], tiles[1], np.nan)).reshape(len(block), -1)
+    tiles = np.where(np.isnan(tiles), quantiles(tiles.T, [0.5]), tiles)
+    jumps = quantiles(np.abs(tiles - ndimage.median_filter(tiles, (5, 1), mode="mirror")), [0.5])[0]
+    usual = np.median(quantiles(np.abs(np.diff(tiles, axis=0)), [0.5]))
     return (jumps > _FLASH * usual) & (usual > 0)
-
-
-@framewise
-def without_lone_cells(frames: np.ndarray, height: float) -> np.ndarray:
-    """The frames with NaN for lone cells."""
-    frames = frames.copy()
-    for frame in frames:
-        frame[lone_cells(frame, height)] = np.nan
-    return frames

@@ -7,23 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiemb_jax._background.images import each, sampled
 from tiemb_jax._background.magnitudes import COMPRESSED, compressed, from_decibels, magnitude_scale
-from tiemb_jax._background.registration import (
-    Poses,
-    composed,
-    detail_of,
-    from_middle,
-    inverse,
-    poses_on_sky,
-    registered,
-)
-from tiemb_jax._background.separate import Aim, Separation
+from tiemb_jax._background.poses import Poses, composed, from_middle, inverse, poses_on_sky
+from tiemb_jax._background.registration import detail_of, registered
+from tiemb_jax._background.separate import Aim, Separation, centred
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.recording import Recording
+from tiemb_jax._maths.filters import sampled
+from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.background import Background
 
+# The values in a span, which bound the memory, and its least and most frames.
 _SPAN_VALUES, _SPAN_FRAMES = 1 << 23, (8, 128)
+# A frame with so many times the usual noise is named to the user.
 _SPOILT = 3.0
 
 
@@ -44,7 +40,7 @@ class _Registered(NamedTuple):
     overall: np.ndarray
     sure: np.ndarray
     link: tuple[np.ndarray, np.ndarray] | None
-    """The detail and the pose of the last sure frame, which the next span is joined to."""
+    """The values and the pose of the last sure frame, which the next span is joined to."""
 
 
 class Follower:
@@ -144,42 +140,40 @@ class Follower:
             overall, sure = poses_on_sky(sky, range(first, first + count), (0, 0), shape)
             self._registered.append(_Registered(from_middle(overall), overall, sure, None))
         if index == len(self._registered):
-            link, detail = self._registered[-1].link if index else None, detail_of(centred(frames))
-            detail = detail if link is None else np.concatenate([link[0][None], detail])
-            poses, sure = registered(detail)
+            link = self._registered[-1].link if index else None
+            frames = frames if link is None else np.concatenate([link[0][None], frames])
+            poses, sure = registered(detail_of(centred(frames)))
             overall = composed(poses.values, inverse(poses.values[0]))
             overall = overall if link is None else composed(overall, link[1])
             last = np.append(0, np.flatnonzero(sure))[-1]
             if index:
                 self._registered[-1] = self._registered[-1]._replace(link=None)
-            own, link = poses.values[-count:], (detail[last].copy(), overall[last])
+            own, link = poses.values[-count:], (frames[last].copy(), overall[last])
             self._registered.append(_Registered(own, overall[-count:], sure[-count:], link))
         return self._registered[index]
 
     def _separated(
         self, first: int, frames: np.ndarray, variance: np.ndarray | None, poses: _Registered
     ) -> Span:
-        if not self.background.follow and self.background.decibel is not None:
-            frames = from_decibels(frames, self.background.decibel)
-        if self.background.compress:
-            frames = compressed(frames)
-            return Span(first, frames, np.full_like(frames, COMPRESSED), poses.overall, None)
-        if not self.background.follow:
-            return Span(first, frames, magnitude_scale(frames, self.clutter), poses.overall, None)
+        if self.background.compress or not self.background.follow:
+            return Span(
+                first, *self._magnitudes(Stack.of(frames, frames.dtype)), poses.overall, None
+            )
         if self.background.measure_noise:
             # A frame with no noise was dropped by the camera, and would deny every target.
             some = sampled(frames)
             dropped = np.fmax.reduce(some, axis=1) == np.fmin.reduce(some, axis=1)
-            frames = np.where(each(dropped, frames), np.nan, frames)
+            frames = np.where(dropped, np.nan, frames.T).T if dropped.any() else frames
         own = Poses(frames.shape[1:], poses.own)
         parts = Separation(centred(frames), own, self.aim, variance).run(self.background.whitening)
         noise = np.median(sampled(parts.sigma), axis=1)
         self.spoilt.update(first + np.flatnonzero(noise > _SPOILT * np.quantile(noise, 0.8)))
         return Span(first, parts.frames, parts.sigma, poses.overall, parts.scene)
 
-
-def centred(frames: np.ndarray) -> np.ndarray:
-    """Frames in float32, less a constant that would otherwise take most of its digits."""
-    seen = frames[:, *[slice(None, None, 3)] * (frames.ndim - 1)]
-    seen = seen[~np.isnan(seen)]
-    return (frames - (np.median(seen) if seen.size else 0)).astype(np.float32)
+    def _magnitudes(self, frames: Stack) -> tuple[np.ndarray, np.ndarray]:
+        """A radar's frames as the filter takes them, and their sigma."""
+        if not self.background.follow and self.background.decibel is not None:
+            frames = from_decibels(frames, self.background.decibel)
+        if self.background.compress:
+            return (values := compressed(frames).host()), np.full_like(values, COMPRESSED)
+        return frames.host(), magnitude_scale(frames, self.clutter).host()

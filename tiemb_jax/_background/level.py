@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from tiemb_jax._background.background import without_background
 from tiemb_jax._background.defects import without_defects
 from tiemb_jax._background.follow import Follower
 from tiemb_jax._background.separate import Aim
+from tiemb_jax._background.smooth import without_background
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.recording import Recording, regrouped
 from tiemb_jax._models.background import Background

@@ -2,51 +2,64 @@
 
 import math
 
+import jax.numpy as jnp
 import numpy as np
-from scipy import ndimage, optimize, special
+from jax import Array
+from scipy import optimize, special
 
-from tiemb_jax._background.images import (
-    block_sums,
-    each,
-    enlarged,
-    quantiles,
+from tiemb_jax._background.statistics import median, quantiles, shrunk, shrunk_image
+from tiemb_jax._maths.filters import (
+    blurred,
+    clipped,
+    known,
+    local_median,
+    quantile_over_time,
     sampled,
-    shrunk,
-    space_of,
 )
+from tiemb_jax._maths.stacks import Stack, cellwise
 
 COMPRESSED = 1.82
+"""In decibels: the deviation of compressed noise."""
 # A cell's clutter is judged by this quantile over time, so a target may linger for a while.
 _QUIET = 0.3
 # In its own errors: a difference that is taken in full.
 _PLAIN = 3.2
 
 
-def magnitude_scale(frames: np.ndarray, shape: float | None) -> np.ndarray:
+@cellwise
+def _logarithm(values: Array) -> Array:
+    return jnp.log(jnp.where(values > 0, values, np.nan))
+
+
+@cellwise
+def _exponential(values: Array) -> Array:
+    return jnp.exp(values)
+
+
+def magnitude_scale(frames: Stack, shape: float | None) -> Stack:
     """The sigma in each cell of magnitudes of complex noise, or of K clutter of some `shape`."""
-    values = np.where(frames > 0, frames, np.nan)
-    gains = quantiles(sampled(values), [0.5])[0]
-    if not np.any(gains > 1e-30):
-        return np.ones_like(frames)
-    image = quantiles((values / each(gains, frames)).reshape(len(frames), -1).T, [0.5])
-    image = np.where(image > 1e-12, image, 1).reshape(1, *frames.shape[1:])
-    step = 2 if len(frames) * 10 ** (frames.ndim - 1) > 3000 else 4
-    coarse = block_sums(np.log(image), step) / block_sums(np.ones_like(image), step)
+    gains = quantiles(sampled(logs := _logarithm(frames)), [0.5])[0]
+    if not np.any(gains > math.log(1e-30)):
+        return known(frames, 0) * 0.0 + 1
+    step = 2 if len(frames) * 10**frames.rank > 3000 else 4
+    image = blurred(known(quantile_over_time(logs - gains), 0), 0.35 * step, closed=True)
     # A slope passes through a median unchanged, and a target that stays in place does not.
-    coarse = ndimage.median_filter(coarse, 7, mode="nearest", axes=space_of(frames))
-    error = 1.5 / math.sqrt(len(frames) * (7 * step) ** (frames.ndim - 1))
-    places = shrunk(np.exp(enlarged(coarse, step, frames.shape[1:])), error)
-    places = places * _clutter_map(values / each(gains, frames) / places)
-    gains = shrunk(quantiles(sampled(values / places), [0.5])[0], 1 / math.sqrt(frames[0].size))
-    return (places * each(gains, frames) / _median_magnitude(shape)).astype(np.float32)
+    image = blurred(local_median(image, 4, step), 0.5 * step, closed=True)
+    error = 1.5 / math.sqrt(len(frames) * (7 * step) ** frames.rank)
+    places = _logarithm(shrunk_image(_exponential(image), error))
+    quiet = quantile_over_time(logs - gains - places, _QUIET).host()[0]
+    places = places + Stack.of(_clutter_map(quiet, len(frames))[None], frames.dtype)
+    gains = np.exp(quantiles(sampled(logs - places), [0.5])[0])
+    return _exponential(places) * (
+        shrunk(gains, frames.layout.cells**-0.5) / _median_magnitude(shape)
+    )
 
 
-def _clutter_map(values: np.ndarray) -> np.ndarray:
-    """The factor by which lines and cells plainly differ from the rest, in most frames."""
-    logs = np.log(quantiles(values.reshape(len(values), -1).T, [_QUIET]).reshape(values.shape[1:]))
-    logs, found = np.nan_to_num(logs - np.nanmedian(logs)), np.zeros(values.shape[1:])
+def _clutter_map(logs: np.ndarray, frames: int) -> np.ndarray:
+    """How far lines and cells plainly differ from the rest, in logarithms from so many frames."""
+    logs, found = np.nan_to_num(logs - median(logs)), np.zeros(logs.shape)
     deviation = max(
-        0.92 / math.sqrt(len(values)), 1.48 * float(np.median(np.abs(np.diff(logs)))) / 2**0.5
+        0.92 / math.sqrt(frames), 1.48 * float(np.median(np.abs(np.diff(logs)))) / 2**0.5
     )
     for axis in (*(range(logs.ndim) if logs.ndim > 1 else ()), None):
         own, error = logs - found, deviation
@@ -56,22 +69,26 @@ def _clutter_map(values: np.ndarray) -> np.ndarray:
                 1.25 * error / math.sqrt(logs.shape[axis]),
             )
         found = found + own * np.clip(np.abs(own) / (_PLAIN * error) * 2 - 1.5, 0, 1)
-    return np.exp(found)[None]
+    return found
 
 
-def compressed(frames: np.ndarray) -> np.ndarray:
+@cellwise
+def _decibels(frames: Array, scale: Array) -> Array:
+    return 10 / math.log(10) * jnp.log(1 + jnp.square(frames / scale) / 2) - 2.59
+
+
+def compressed(frames: Stack) -> Stack:
     """The decibels of noise and signal over the clutter map, less their mean where there is none.
 
     That is close to Gaussian, of the deviation `COMPRESSED`.
     """
-    power = np.square(frames / magnitude_scale(frames, None)) / 2
-    return (10 * np.log10(1 + power) - 2.59).astype(np.float32)
+    return _decibels(frames, magnitude_scale(frames, None))
 
 
-def from_decibels(frames: np.ndarray, decibel: float) -> np.ndarray:
+def from_decibels(frames: Stack, decibel: float) -> Stack:
     """Magnitudes in some unit, of values that step by `decibel` for each."""
     middle = np.median(np.nan_to_num(quantiles(sampled(frames), [0.5])))
-    return 10 ** np.clip((frames - middle) / (20 * float(decibel)), -15, 15)
+    return _exponential(clipped((frames - middle) * (math.log(10) / 20 / float(decibel)), -34, 34))
 
 
 def _median_magnitude(shape: float | None) -> float:

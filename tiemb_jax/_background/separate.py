@@ -5,54 +5,64 @@ haze, noise and targets. Each is estimated in turn, less the spots that the last
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from tiemb_jax._background.background import mean_image, median_image
 from tiemb_jax._background.blank import on_blank
 from tiemb_jax._background.defects import without_lone_cells
-from tiemb_jax._background.fitting import fitted, haze, local_part, sensor_pattern, stripes
-from tiemb_jax._background.images import (
+from tiemb_jax._background.filling import filled
+from tiemb_jax._background.fitting import (
+    fitted,
+    haze_and_gain,
+    sensor_pattern,
+    telling_places,
+    without_stripes,
+)
+from tiemb_jax._background.noise import LASTING, cell_variance, clutter_factor, with_misfit
+from tiemb_jax._background.poses import Poses
+from tiemb_jax._background.spots import spot_light, without_imprint
+from tiemb_jax._background.statistics import median, quiet_deviation
+from tiemb_jax._background.still import lasting_share, still_spots, texture_only, without_slow
+from tiemb_jax._background.whitening import whitened, whitening_for
+from tiemb_jax._maths.filters import (
     blurred,
-    each,
-    grown,
+    clipped,
+    constant,
+    greater,
+    highest,
+    known,
     lingering,
     matched,
-    quiet_deviation,
+    mean_over_time,
+    only,
+    present,
+    quantile_over_time,
+    ratio,
+    root,
     sampled,
-    zeroed,
+    slope_at,
 )
-from tiemb_jax._background.noise import cell_variance, clutter_factor, misfit_factor
-from tiemb_jax._background.registration import Poses
-from tiemb_jax._background.spots import spot_light, without_imprint
-from tiemb_jax._background.still import (
-    filled,
-    lasting_share,
-    still_spots,
-    texture_only,
-    without_slow,
-)
-from tiemb_jax._background.whitening import whitened, whitening_for
-from tiemb_jax._maths.threads import by_frames
+from tiemb_jax._maths.small import total
+from tiemb_jax._maths.stacks import Near, Stack, cellwise
 
+# The frames that the first scene is the median of.
 _MEDIAN_OF = 21
-# In deviations: a matched filter that marks a target, and a cell that is a spike.
-_MARKED, _SPIKE = 3.7, 6.0
-# A spot of the other sign is kept out of the scene too, from so many deviations.
-_PLAIN = 6.0
-# Frames over which a dim, slow target is looked for as well.
-_LINGERING = 5
+# In deviations: a matched filter that marks a target, one that marks a spot of the other sign too,
+# and a cell that is a spike.
+_MARKED, _PLAIN, SPIKE = 3.7, 6.0, 6.0
 # A subtracted spot leaves an error of this many times its own smoothed light, in effect.
 _DOUBT = 3.0
-# In widths of a spot: the parts of a scene that have their own gain, and the least patch of haze.
-_PART, _PATCH = 5.0, 2.5
 # At a frame's border, the scene is unsure by the root of about a quarter of this, in cells.
 _BORDER = 3.0
 # Where bright spots leave less than this share of the information, the scene is bridged.
 _HIDDEN = 0.01
 # A span is cut into so many periods, to see what changes between them.
 _PERIODS = 10
+# Slow targets come out of the scene a little more in each of so many turns.
+_TURNS = 2
 
 
 class Aim(NamedTuple):
@@ -79,248 +89,306 @@ class Separated(NamedTuple):
     whitening: np.ndarray | None
 
 
+class _Marked(NamedTuple):
+    quiet: Stack
+    """Marks of the cells that no spot reaches."""
+    trust: Stack
+    """What a cell is worth once its spots are subtracted, from 0 to 1."""
+    spots: Stack
+    misfit: Stack
+    """The share of the spots' light that may be the scene's."""
+
+
+def centred(frames: np.ndarray) -> Stack:
+    """Frames in float32, less a constant that would otherwise take most of its digits."""
+    middle = median(sampled(frames, 512))
+    return Stack.of(frames) - middle if frames.dtype == np.float32 else Stack.of(frames - middle)
+
+
 @dataclasses.dataclass
 class Separation:
     """The estimates so far. `stated` is the variance that the file gives for each value."""
 
-    frames: np.ndarray
+    frames: Stack
     poses: Poses
     aim: Aim
     stated: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        self.seen = self.quiet = ~np.isnan(self.frames)
         # In units near the noise, float32 holds every product of weights.
-        self.unit = np.float32(self.aim.least or np.std(np.nan_to_num(self.frames)) or 1)
-        self.frames = self.frames / self.unit
-        self.stated = None if self.stated is None else self.stated / self.unit**2
-        self.trust = self.seen.astype(np.float32)
-        self.cover = self._summed(self.trust)
-        known = np.where(self.seen, self.frames, np.nan_to_num(mean_image(self.frames)))
-        mean = self._summed(known) / np.maximum(self._summed(np.ones_like(known)), 1)
-        self.scene = filled(mean, self.cover < 0.5)
-        self.variance = np.ones_like(self.frames)
-        self.spots = self.pattern = self.misfit = np.zeros((), np.float32)
-        self.factor: np.ndarray | None = None
-        self.suspect = np.zeros(self.scene.shape, np.float32)
+        self.unit = float(self.aim.least or np.std(np.nan_to_num(sampled(self.frames))) or 1)
+        self.frames = self.frames.paged(self.poses.per_page) / self.unit
+        self.law = None if self.stated is None else Stack.of(self.stated) / self.unit**2
+        seen, ones = present(self.frames), constant(self.frames, 1)
+        self.cover, self.pattern = self._summed(seen), ones * 0.0
+        self.marked = _Marked(seen, seen, self.pattern, self.pattern)
+        self.variance, self.factor = ones, ones
+        self.suspect = self.cover * 0.0
         """Where the first guess at the scene made room for slow targets."""
         self.whitening: np.ndarray | None = None
 
     def run(self, whitening: np.ndarray | None, learn: bool = False) -> Separated:
         """Take the frames apart, with a whitening that is given or that it should `learn`."""
-        self.whitening, (_, _, moving_only, least) = whitening, self.aim
+        self.whitening, (_, sign, moving_only, least) = whitening, self.aim
         plain = self.poses.still and not moving_only and whitening is None and self.stated is None
         if plain and (blank := on_blank(self.frames, 1 if least else 1e-3)):
-            frames, sigma = blank[0] * self.unit, np.sqrt(blank[1]) * self.unit
-            return Separated(frames, sigma, np.zeros_like(self.scene), None)
-        self._fit(self.scene)
-        self._measure_noise()
-        if not self.aim.moving_only:
-            self._level()
-            self._measure_noise()
-        # Slow targets come out of the scene a little more in each turn.
-        scene, turns = self._first_scene(), 3 if self.aim.moving_only or not self.aim.sign else 4
-        for turn in range(turns):
-            self._fit(scene)
-            self._level()
-            self._measure_noise()
-            sigma = np.sqrt(self.variance)
-            values = self.left / sigma
-            if learn and turn in (0, turns - 1):
-                self._learn_whitening(values)
-            values = self._whitened(values)
-            scores = matched(values, self.aim.width)
-            self.factor = self._clutter(scores)
-            clutter = np.sqrt(self.factor)
-            if turn < turns - 1:
-                self._mark(values / clutter, scores / clutter, sigma * clutter)
-                scene = self._next_scene()
-        sigma *= self.unit
-        return Separated(values * sigma, sigma * clutter, scene * self.unit, self.whitening)
+            return self._result(blank[0], root(blank[1]), self.suspect)
+        scene = self._first_scene()
+        for turn in range(_TURNS):
+            unlevelled, left = self._levelled(scene, patches=bool(turn and sign))
+            self.marked = self._marked(left, *self._scored(left, turn, learn and not turn))
+            del left
+            scene = self._next_scene(unlevelled)
+            del unlevelled
+        values = self._scored(self._levelled(scene, patches=bool(sign))[1], _TURNS, learn)[0]
+        del self.marked
+        return self._result(
+            values * (sigma := root(self.variance)), sigma * root(self.factor), scene
+        )
 
-    def _summed(self, frames: np.ndarray) -> np.ndarray:
-        return self.poses.to_canvas(frames, 0).sum(axis=0)
+    def _scored(self, left: Stack, turn: int, learn: bool) -> tuple[Stack, Stack, Stack]:
+        """Whitened values, their scores, and the means of those. It measures the clutter."""
+        values = left / root(self.variance)
+        if learn:
+            self._learn_whitening(values)
+        if self.whitening is not None:
+            # The filter would spread a spike into a spot.
+            values = whitened(without_lone_cells(values, SPIKE), self.whitening)
+        lasting = lingering(scores := matched(values, self.aim.width), LASTING)
+        self.factor = self._clutter(scores, lasting, misfit=bool(turn and self.aim.moving_only))
+        return values, scores, lasting
 
-    def _by_period(self, frames: np.ndarray, order: int = 0) -> np.ndarray:
-        """Sums on the canvas over periods that have about the same light."""
+    def _result(self, frames: Stack, sigma: Stack, scene: Stack) -> Separated:
+        values, deviations, (image,) = ((own * self.unit).host() for own in (frames, sigma, scene))
+        return Separated(values, deviations, image, self.whitening)
+
+    def _summed(self, frames: Stack) -> Stack:
+        return self.poses.to_canvas(frames).sum()
+
+    def _mean(self) -> Stack:
+        whole = known(self.frames, 0) + (1 - present(self.frames)) * known(
+            mean_over_time(self.frames), 0
+        )
+        return filled(ratio(self._summed(whole), self._summed(present(whole))), self.cover < 0.5)
+
+    def _periods(self) -> np.ndarray:
+        """Marks [periods, frames] of runs of frames that have about the same light."""
         light = np.cumsum(self.gains**2)
-        ends = np.unique(np.searchsorted(light, light[-1] * np.arange(1, _PERIODS) / _PERIODS) + 1)
-        parts = np.split(self.poses.to_canvas(frames, order), ends[ends < len(frames)])
-        return np.array([part.sum(axis=0) for part in parts])
+        ends = np.searchsorted(light, light[-1] * np.arange(1, _PERIODS) / _PERIODS) + 1
+        numbers = np.searchsorted(ends, np.arange(len(light)), "right")
+        return numbers == np.unique(numbers)[:, None]
 
-    def _fit(self, scene: np.ndarray) -> None:
-        self.scene, self.views = scene, self.poses.to_frames(scene.astype(np.float32), 3)
-        # On the scene's own edges, a marked spot is likely an error of this fit.
-        frames = self.frames - self.pattern
-        rest, weights = by_frames(
-            lambda f, own, spots, trust, v: (f - (1 - own) * spots, np.maximum(trust, own) / v),
-            *(frames, self.misfit, self.spots, self.trust, self.variance),
+    def _fitted(self, scene: Stack) -> tuple[Stack, Stack]:
+        """The frames less the sensor's pattern, and the scene as each of them shows it."""
+        self.scene, self.views = scene, self.poses.to_frames(scene, 3)
+        frames, places = self.frames - self.pattern, telling_places(scene)
+        cells = None if places is None else self.poses.cells_at(places)
+        rest, weights = _for_fit(frames, *self.marked[1:], self.variance)
+        level, self.gains = fitted(rest, self.views, weights, cells, self.aim.width)
+        return frames, level.paged(frames.per_page)
+
+    def _levelled(self, scene: Stack, *, patches: bool, first: bool = False) -> tuple[Stack, Stack]:
+        """What a scene and the stripes leave, before and after the haze. It measures the noise."""
+        width, (_, trust, spots, misfit), (left, level) = (
+            self.aim.width,
+            self.marked,
+            self._fitted(scene),
         )
-        self.level, self.gains = fitted(rest, self.views, weights, self.aim.width)
-        self.left = self.unlevelled = frames - self.level
+        left = left - level
+        if first:
+            self._measure_noise(left, level)
+            if self.aim.moving_only:
+                return left, left
+        usual = np.median(sampled(self.factor, 2048), axis=1)
+        weights = _weights(trust, self.variance, self.factor, usual)
+        unlevelled = without_stripes(left, spots, weights)
+        relief = self.views - blurred(self.views, 4 * width, closed=True)
+        haze, part = haze_and_gain(
+            unlevelled - spots, misfit * spots, relief, weights, usual, width, patches=patches
+        )
+        left, level = _moved_over(unlevelled, level, haze, part)
+        del weights, haze, part
+        self._measure_noise(left, level)
+        return unlevelled, left
 
-    def _level(self) -> None:
-        width, weights = self.aim.width, self.trust / self.variance
-        usual: np.ndarray | float = 1.0
-        if self.factor is not None:
-            # The measures below take the weights for inverse variances of white noise.
-            usual = each(np.median(sampled(self.factor), axis=1), weights)
-            weights /= np.maximum(self.factor / usual, 1)
-        rest = self.left - self.spots
-        offsets = stripes(rest, weights)
-        self.unlevelled = self.left - offsets if np.ndim(offsets) else self.left
-        rest -= offsets
-        rest -= haze(rest, weights, width)
-        relief = self.views - blurred(self.views, 4 * width, "reflect")
-
-        def in_parts(*stacks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            rest, weights, usual, relief, misfit, spots, level = stacks
-            weights = weights / usual
-            part = local_part(rest + misfit * spots, relief, weights, _PART * width)
-            rest = rest - part
-            # With no sign, the spots' width is a mere guess.
-            if self.factor is not None and self.aim.sign:
-                rest -= local_part(rest, np.ones((), np.float32), weights, _PATCH * width)
-            return level + part, rest + spots
-
-        stacks = rest, weights, usual, relief, self.misfit, self.spots, self.level
-        self.level, self.left = by_frames(in_parts, *stacks)
-
-    def _measure_noise(self) -> None:
-        if self.stated is None:
-            least = 1 if self.aim.least else 1e-3
-            self.variance = cell_variance(self.left, self.level, self.quiet, least)
+    def _measure_noise(self, left: Stack, level: Stack) -> None:
+        quiet = self.marked.quiet
+        if self.law is None:
+            self.variance = cell_variance(left, level, quiet, 1 if self.aim.least else 1e-3)
         else:
-            scaled = self.left / np.sqrt(self.stated)
-            self.variance = self.stated * cell_variance(scaled, 0 * self.level, self.quiet, 0.5)
+            self.variance = self.law * cell_variance(left / root(self.law), level * 0.0, quiet, 0.5)
 
-    def _noise_of_scene(self) -> np.ndarray:
+    def _noise_of_scene(self) -> Stack:
         """The deviation that one frame would give each cell of the scene."""
-        information = self._summed(self.seen * each(self.gains**2, self.left) / self.variance)
-        information /= np.maximum(self.cover, 1)
-        usual = np.median(information[self.cover > 0]) if self.cover.any() else 1
-        return np.maximum(information, 0.01 * usual + 1e-30) ** -0.5
+        information = self.poses.to_canvas(_information(self.frames, self.variance)).mixed(
+            self.gains[None] ** 2
+        )
+        information = ratio(information, self.cover)
+        usual = median(sampled(only(information, self.cover))) or 1
+        return root(ratio(present(information), clipped(information, 0.01 * usual, np.inf)))
 
-    def _first_scene(self) -> np.ndarray:
+    def _first_scene(self) -> Stack:
         """A median, which bright movers have no part in, less all that may be slow targets."""
-        width, sign, moving_only, _ = self.aim
-        lit = np.flatnonzero(self.gains >= 0.5 * np.quantile(self.gains, 0.9))
-        lit = lit if len(lit) and self.gains[lit].min() > 0 else np.argsort(self.gains)[-1:]
+        unlevelled, left = self._levelled(self._mean(), patches=False, first=True)
+        (width, sign, moving_only, _), gains, poses = self.aim, self.gains, self.poses
+        lit = np.flatnonzero(gains >= 0.5 * np.quantile(gains, 0.9))
+        lit = lit if len(lit) and gains[lit].min() > 0 else np.argsort(gains)[-1:]
         lit = lit[np.unique(np.linspace(0, len(lit) - 1, _MEDIAN_OF).astype(int))]
-        changes = np.nan_to_num(self.unlevelled[lit] / each(self.gains[lit], self.left))
-        seen = self.poses.to_canvas(self.seen[lit].astype(np.float32), 0, lit) > 0
-        changes = np.where(seen, self.poses.to_canvas(changes, 3, lit), np.nan)
-        change = np.nan_to_num(median_image(changes))
+        seen = poses.to_canvas(present(changes := unlevelled[lit] / gains[lit]), 0, lit)
+        changes = poses.to_canvas(known(changes, 0), 3, lit)
+        change = known(quantile_over_time(only(changes, seen) / 10), 0) * 10
         scene = filled(self.scene + change, self.cover < 0.5)
         if moving_only:
             return scene
-        gains, noise = each(self.gains, self.left), self._noise_of_scene()
-        weights = self.seen * gains / self.variance
-        information = self._by_period(weights * gains)
-        totals = self._by_period(weights * zeroed(self.left)) - change * information
-        scene, gate = without_slow(scene, totals, information, width, sign)
-        still = still_spots(self.scene, noise / np.sqrt(np.maximum(self.cover, 1)), width, sign)
-        self.suspect = np.maximum(gate, still)
-        return texture_only(filled(scene, still), noise, seen.sum(axis=0) / 1.57, 1, width, sign)
+        noise, weights, periods = (
+            self._noise_of_scene(),
+            _information(left, self.variance),
+            self._periods(),
+        )
+        information = poses.to_canvas(weights).mixed(periods * gains**2)
+        totals = poses.to_canvas(weights * known(left, 0)).mixed(periods * gains)
+        scene, gate = without_slow(scene, totals - information * change, information, width, sign)
+        still = still_spots(self.scene, noise / root(clipped(self.cover, 1, np.inf)), width, sign)
+        self.suspect = greater(gate, still)
+        return texture_only(filled(scene, still), noise, seen.sum() / 1.57, 1, width, sign)
 
-    def _next_scene(self) -> np.ndarray:
+    def _next_scene(self, unlevelled: Stack) -> Stack:
         """The mean of the frames less their spots. The sensor's pattern is what that leaves."""
-        (width, sign, moving_only, _), gains = self.aim, each(self.gains, self.left)
-        weights, rest = self.trust / self.variance, zeroed(self.unlevelled) - self.spots
-        information = self._by_period(weights * gains**2)
-        if self.poses.still:
-            # A resting scene would take up the errors of the last pattern, and so hide them.
-            rest, self.pattern = rest + self.pattern, np.zeros((), np.float32)
-        totals = self._by_period(weights * gains * rest, 3)
-        assert self.factor is not None
-        pattern = sensor_pattern(
-            rest - gains * self.poses.to_frames(_ratio(totals, information), 3),
-            weights / self.factor,
-            gains if self.poses.still else None,
-        )
-        if self.poses.still:
-            totals -= pattern * self._by_period(weights * gains)
-        change, self.pattern = _ratio(totals, information), self.pattern + pattern
-        scene = filled(self.scene + change, self.cover < 0.5)
+        (width, sign, moving_only, _), gains, poses = self.aim, self.gains, self.poses
+        spots, weights = self.marked.spots, self.marked.trust / self.variance
+        periods = self._periods()
+        third = max(len(periods) // 3, 1)
+        parts = np.array([own.any(axis=0) for own in (periods, periods[:third], periods[-third:])])
+        information = poses.to_canvas(weights).mixed(parts * gains**2)
+        # A resting scene would take up the errors of the last pattern, and so hide them.
+        rest = _without_spots(unlevelled, spots, self.pattern * float(poses.still))
+        changes = ratio(poses.to_canvas(weights * rest, 3).mixed(parts * gains), information)
+        rest = _less_multiple(rest, poses.to_frames(changes[0], 3), gains)
+        pattern = sensor_pattern(rest, weights / self.factor, gains if poses.still else None)
+        if poses.still:
+            changes = changes - ratio(weights.mixed(parts * gains), information) * pattern
+        self.pattern, scenes = self.pattern * float(not poses.still) + pattern, changes + self.scene
+        scene = filled(scenes[0], self.cover < 0.5)
         if moving_only:
             return scene
-        third = max(len(totals) // 3, 1)
-        early, late = (
-            self.scene + _ratio(totals[part], information[part])
-            for part in (slice(third), slice(-third, None))
-        )
-        light = _ratio(self._by_period(weights * gains * self.spots), information)
-        noise = self._noise_of_scene()
-        looks = information.sum(axis=0) * noise**2
-        hidden = grown((looks < _HIDDEN * self.cover)[None], width)[0]
-        return texture_only(
-            filled(without_imprint(scene, light, width), hidden),
-            noise,
-            looks,
-            lasting_share(early, late, width),
-            width,
-            sign,
-        )
+        information, noise = information[0], self._noise_of_scene()
+        light = ratio(poses.to_canvas(weights * spots).mixed(gains[None]), information)
+        looks = information * noise * noise
+        hidden = highest(looks - _HIDDEN * self.cover < 0, width)
+        scene = filled(without_imprint(scene, light, width), hidden)
+        lasting = lasting_share(scenes[1], scenes[2], width)
+        return texture_only(scene, noise, looks, lasting, width, sign)
 
-    def _learn_whitening(self, values: np.ndarray) -> None:
-        quiet = self.quiet
+    def _learn_whitening(self, values: Stack) -> None:
+        quiet = self.marked.quiet
         if len(values) > 1 and not self.aim.moving_only:
             # A crowd of slow targets would pass for clutter, but hardly changes between frames.
-            values, quiet = np.diff(values, axis=0) / np.float32(2**0.5), quiet[1:] & quiet[:-1]
+            values, quiet = (values[1:] - values[:-1]) / 2**0.5, quiet[1:] * quiet[:-1]
         self.whitening = whitening_for(values, quiet, self.aim.width, twice=self.aim.moving_only)
 
-    def _whitened(self, values: np.ndarray) -> np.ndarray:
-        if self.whitening is None:
-            return values
-        # The filter would spread a spike into a spot.
-        return whitened(without_lone_cells(values, _SPIKE), self.whitening)
-
-    def _clutter(self, scores: np.ndarray) -> np.ndarray:
-        width, sign, moving_only, _ = self.aim
-        slopes = np.sum([np.gradient(self.views, axis=a) ** 2 for a in range(1, scores.ndim)], 0)
-        self.edges = edges = blurred(slopes, width) * each(self.gains**2, scores) / self.variance
-        free = self.quiet if self.whitening is None else ~grown(~self.quiet, width)
-        free = free & (self.poses.to_frames(self.suspect, 0) < 0.5)
-        factor = clutter_factor(scores, free, edges, self.poses, width, sign)
+    def _clutter(self, scores: Stack, lasting: Stack, *, misfit: bool) -> Stack:
+        (width, sign, moving_only, _), poses, free = self.aim, self.poses, self.marked.quiet
+        self.steepness = blurred(_steepness(self.views), width)
+        edges = self._edges()
+        free = free if self.whitening is None else 1 - highest(1 - free, width)
+        free = free * poses.to_frames(self.suspect < 0.5)
+        factor = clutter_factor(scores, lasting, free, edges, poses, width, sign)
         # What blurs or moves in across the border is not known.
-        border = 1 - blurred(np.ones_like(scores[:1]), 1.5 * width)
-        factor = factor + _BORDER * border**2 * edges
-        if moving_only and self.factor is not None:
-            factor = factor * misfit_factor(scores**2 / factor, edges * self.seen, width)
-        if moving_only:
-            # A scene of few frames is mostly their own noise, which then seems to be absent.
-            cover = self.poses.to_frames(self.cover, 0)
-            factor = factor * (np.maximum(cover, 1.1) / np.maximum(cover - 1, 0.1)) ** 2
-        return factor
+        border = 1 - blurred(constant(scores, 1), 1.5 * width)
+        factor = factor + edges * (_BORDER * border * border)
+        if misfit:
+            factor = with_misfit(factor, scores, edges * present(self.frames), width)
+        return factor * poses.to_frames(_unseen_noise(self.cover)) if moving_only else factor
 
-    def _mark(self, values: np.ndarray, scores: np.ndarray, sigma: np.ndarray) -> None:
-        """Find and fit the spots. The values and their scores are in units of `sigma`."""
-        slow = lingering(scores, _LINGERING)
-        deviation = quiet_deviation(sampled(slow).reshape(1, -1))[0]
-        slow /= np.float32(max(deviation, _LINGERING**-0.5))
-        known = self.left, self.seen, self.edges, self.variance
-        marked = by_frames(_marked, values, scores, slow, sigma, *known, self.aim)
-        self.quiet, self.spots, self.misfit, self.trust = marked
+    def _edges(self) -> Stack:
+        """The squared slope of the scene in each frame, in deviations a cell."""
+        return _scaled_ratio(self.steepness, self.variance, self.gains**2)
 
-
-def _marked(*arguments: Any) -> tuple[np.ndarray, ...]:
-    """The quiet cells, the light of the spots, the share of it that is misfit, and the trust."""
-    values, scores, slow, sigma, left, seen, edges, variance, (width, sign, moving_only, _) = (
-        arguments
-    )
-    now, lately = ((sign * s if sign else np.abs(s)) > _MARKED for s in (scores, slow))
-    if not moving_only:
-        now |= np.abs(scores) > _PLAIN
-    spikes = np.abs(values) > _SPIKE
-    quiet = seen & ~grown(now | lately, 1.5 * width) & ~spikes
-    spots = spot_light(left, now | lately, scores, width)
-    light = blurred(np.abs(spots), width) ** 2
-    trust = seen / (1 + _DOUBT**2 * light / sigma**2)
-    trust[spikes] /= 1000
-    return quiet, spots, seen * edges / (edges + 1 + 4 * light / variance), np.maximum(trust, quiet)
+    def _marked(self, left: Stack, values: Stack, scores: Stack, lasting: Stack) -> _Marked:
+        """Find and fit the spots, from whitened values, their scores, and the means of those."""
+        width, sign, moving_only, _ = self.aim
+        some = sampled(lasting, 4096) / np.sqrt(sampled(self.factor, 4096))
+        deviation = max(quiet_deviation(some.reshape(1, -1))[0], LASTING**-0.5)
+        marks = _marks(
+            scores, lasting, self.factor, deviation, sign, np.inf if moving_only else _PLAIN
+        )
+        spots = spot_light(left, marks, scores, width)
+        near, light = highest(marks, 1.5 * width), blurred(_size(spots), width)
+        quiet, trust, misfit = _trust(
+            values, near, light, self._edges(), self.variance, self.factor
+        )
+        return _Marked(quiet, trust, spots, misfit)
 
 
-def _ratio(totals: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A weighted mean over periods, or 0 where there is no weight."""
-    weight = weights.sum(axis=0)
-    return np.where(weight > 0, totals.sum(axis=0) / (weight + np.float32(1e-30)), 0)
+@cellwise
+def _weights(trust: Array, variance: Array, factor: Array, usual: Array) -> Array:
+    return trust / (variance * jnp.maximum(factor / usual, 1))
+
+
+@cellwise
+def _moved_over(left: Array, level: Array, haze: Array, part: Array) -> tuple[Array, Array]:
+    return left - haze - part, level + part
+
+
+@cellwise
+def _information(values: Array, variance: Array) -> Array:
+    return jnp.where(jnp.isnan(values), 0, 1 / variance)
+
+
+@cellwise
+def _without_spots(left: Array, spots: Array, pattern: Array) -> Array:
+    return jnp.where(jnp.isnan(left), 0, left) - spots + pattern
+
+
+@cellwise
+def _less_multiple(values: Array, other: Array, factor: Array) -> Array:
+    return values - factor * other
+
+
+@cellwise
+def _scaled_ratio(values: Array, other: Array, factor: Array) -> Array:
+    return factor * values / other
+
+
+@cellwise
+def _for_fit(
+    frames: Array, trust: Array, spots: Array, misfit: Array, variance: Array
+) -> tuple[Array, Array]:
+    """On the scene's own edges, a marked spot is likely an error of the fit."""
+    return frames - (1 - misfit) * spots, jnp.maximum(trust, misfit) / variance
+
+
+@cellwise
+def _steepness(views: Near) -> Array:
+    return total(slope_at(views, axis) ** 2 for axis in range(len(views.shape)))
+
+
+@cellwise
+def _unseen_noise(cover: Array) -> Array:
+    """A scene of few frames is mostly their own noise, which then seems to be absent."""
+    return (jnp.maximum(cover, 1.1) / jnp.maximum(cover - 1, 0.1)) ** 2
+
+
+@cellwise
+def _size(values: Array) -> Array:
+    return jnp.abs(values)
+
+
+@cellwise
+def _marks(
+    scores: Array, lasting: Array, factor: Array, deviation: Array, sign: Array, plain: Array
+) -> Array:
+    both = [own / jnp.sqrt(factor) for own in (scores, lasting / deviation)]
+    now, lately = (jnp.where(sign == 0, jnp.abs(own), sign * own) > _MARKED for own in both)
+    return now | lately | (jnp.abs(both[0]) > plain)
+
+
+@cellwise
+def _trust(
+    values: Array, near: Array, light: Array, edges: Array, variance: Array, factor: Array
+) -> tuple[Array, Array, Array]:
+    """Those fields of `_Marked`."""
+    seen, spike, light = ~jnp.isnan(values), values**2 > SPIKE**2 * factor, light**2 / variance
+    quiet = seen & (near == 0) & ~spike
+    trust = seen / (1 + _DOUBT**2 * light / factor) * jnp.where(spike, 1e-3, 1)
+    return quiet, jnp.maximum(trust, quiet), seen * edges / (edges + 1 + 4 * light)

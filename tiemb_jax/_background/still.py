@@ -1,25 +1,29 @@
 """Telling targets that stay in place from the scene under them."""
 
+import functools
 import itertools
 import math
 
+import jax.numpy as jnp
 import numpy as np
-from scipy import ndimage, sparse
-from scipy.sparse.linalg import spsolve
+from jax import Array
 
-from tiemb_jax._background.background import smooth_background
-from tiemb_jax._background.images import (
-    block_sums,
+from tiemb_jax._background.smooth import smooth_background
+from tiemb_jax._background.statistics import cells_in, overall_deviation
+from tiemb_jax._maths.filters import (
     blurred,
-    enlarged,
-    grown,
+    clipped,
+    greater,
+    highest,
     local_mean,
-    local_plane,
+    local_median,
     matched,
-    quiet_deviation,
+    present,
     sampled,
-    space_of,
+    slope_at,
 )
+from tiemb_jax._maths.pages import FURTHEST
+from tiemb_jax._maths.stacks import Near, Stack, cellwise, places_of
 
 # A spot stands this many times as high as the pits around it are deep, in the mean square.
 _OUTSTANDING = 12.0
@@ -34,187 +38,189 @@ _CHANGING, _LASTING = 0.5, 0.75
 # A period surely lacks light that it lacks by so many deviations. A slow target may have left
 # some multiple of that in the scene.
 _SURE, _UNSEEN = 2.2, 2.5
-# The most cells that are filled exactly. More are filled with a local mean.
-_MOST_FILLED = 60_000
 
 
-def still_spots(
-    image: np.ndarray, noise: np.ndarray, width: float, sign: int, margin: float = 1
-) -> np.ndarray:
-    """The cells of spots that the image's own texture does not explain.
+def _smoothed(image: Stack, width: float) -> Stack:
+    return blurred(image, width, closed=True)
+
+
+def _power(image: Stack, sign: int, width: float) -> Stack:
+    """The local mean square of the values that are not of some sign. For 0, the lesser of both."""
+    if not sign:
+        return -1 * greater(*(-1 * _power(image, own, width) for own in (1, -1)))
+    return _smoothed(_other_side(image, sign), width)
+
+
+@cellwise
+def _other_side(values: Array, sign: Array) -> Array:
+    return jnp.minimum(sign * values, 0) ** 2
+
+
+@cellwise
+def _outstanding(
+    peaks: Array, fine: Array, texture: Array, floor: Array, factor: Array, least: Array
+) -> Array:
+    return (peaks > factor * jnp.maximum(jnp.sqrt(texture), floor)) & (fine > least * peaks)
+
+
+def still_spots(image: Stack, noise: Stack, width: float, sign: int, margin: float = 1) -> Stack:
+    """Marks of the spots that the image's own texture does not explain.
 
     Texture has pits as well as peaks, and an edge falls away on one side only. `noise` is the
     deviation of each cell of the image.
     """
-    (peaks, pits), sharp = _points_at_two_scales(image, width)
-    floor = 0.4 * noise / (2 * math.sqrt(math.pi) * width) ** (image.ndim / 2)
-    marks, least = np.zeros(image.shape, bool), _least_sharpness(width, image.ndim)
-    for own, other, fine in [(peaks, pits, sharp[0])] * (sign >= 0) + [(pits, peaks, sharp[1])] * (
-        sign <= 0
-    ):
-        apart = np.ones((1, *image.shape), bool)
+    (coarse, fine), least = _points(image, width), _least_sharpness(width, image.rank)
+    floor, marks = noise * (0.4 / cells_in(width, image.rank) ** 0.5), image * 0.0
+    for own in [sign] if sign else [1, -1]:
+        apart, peaks = marks * 0.0 + 1, coarse * own
         for share in (0.5, 1):
-            texture = np.sqrt(local_mean(other[None] ** 2, apart, 6 * width)[0])
-            height = share * margin * _OUTSTANDING * np.maximum(texture, floor)
-            found = (own > height) & (fine > least * own)
+            texture = local_mean(_other_side(coarse, own), apart, 6 * width)
+            factor = share * margin * _OUTSTANDING
+            found = _outstanding(peaks, fine * own, texture, floor, factor, least)
             # A spot's own ring is not texture.
-            apart = ~grown(found[None], 3.5 * width)
-        marks |= found & (own == ndimage.maximum_filter(own, 3))
-    if not marks.any():
-        return marks
-    return ndimage.distance_transform_edt(~marks) <= 3 * width + 0.5
+            apart = 1 - highest(found, 3.5 * width)
+        marks = marks + found * (1 - (highest(peaks, 1) - peaks > 0))
+    # A Gaussian falls to 1 / e² of its peak at twice its width.
+    deviation = 1.5 * width + 0.25
+    return blurred(marks, deviation) > math.exp(-2) / (2 * math.pi * deviation**2) ** (
+        image.rank / 2
+    )
 
 
+@functools.lru_cache(16)
 def _least_sharpness(width: float, rank: int) -> float:
     """The share of its height that the widest spot shows at half the scale."""
     reach = math.ceil(8 * width)
     squares = np.sum(np.square(np.indices((2 * reach + 1,) * rank) - reach), axis=0)
-    spot = np.exp(-squares / (2 * (_WIDEST * width) ** 2)).astype(np.float32)
-    (peaks, _), (fine, _) = _points_at_two_scales(spot, width)
-    return float(fine.max() / peaks.max())
+    coarse, fine = _points(Stack.of(np.exp(-squares / (2 * (_WIDEST * width) ** 2))[None]), width)
+    return float(fine.host().max() / coarse.host().max())
 
 
-def _points_at_two_scales(image: np.ndarray, width: float) -> list[tuple[np.ndarray, np.ndarray]]:
-    detail = image - blurred(image[None], 1.2 * width, "reflect")[0]
-    return [_points(detail, width), _points(detail, width / 2)]
-
-
-def _points(image: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
-    """How far each cell stands above, and below, both its sides in every direction."""
-    smooth, reach = blurred(image[None], width, "reflect")[0], 2.5 * width
-    margin = math.ceil(reach)
-    wide = np.pad(smooth, margin, mode="reflect")
-    directions = [
-        d for d in itertools.product((-1, 0, 1), repeat=image.ndim) if d > (0,) * image.ndim
+def _points(image: Stack, width: float) -> list[Stack]:
+    """`_above_sides` for a spot's scale, and for half of that."""
+    detail, lengths = image - _smoothed(image, 1.2 * width), np.sqrt(1 + np.arange(image.rank))
+    return [
+        _above_sides(_smoothed(detail, own), np.rint(2.5 * own / lengths[None]).clip(1, FURTHEST))
+        for own in (width, width / 2)
     ]
-    heights = []
-    for direction in map(np.array, directions):
-        move = direction * max(round(reach / np.linalg.norm(direction)), 1)
-        sides = [
-            wide[
-                tuple(
-                    slice(margin + m, margin + m + n)
-                    for m, n in zip(s * move, image.shape, strict=True)
-                )
-            ]
-            for s in (1, -1)
-        ]
-        heights.append(smooth - (sides[0] + sides[1]) / 2)
-    return np.maximum(np.min(heights, axis=0), 0), np.maximum(-np.max(heights, axis=0), 0)
 
 
-def filled(image: np.ndarray, holes: np.ndarray) -> np.ndarray:
-    """The image with its holes bridged by a thin plate under tension."""
-    if not holes.any() or holes.all():
-        return np.where(holes, 0, image)
-    near = grown(holes[None], 2)[0]
-    if near.sum() > _MOST_FILLED / (1 + 3 * (image.ndim > 2)):
-        return _spread(image, holes)
-    index = np.cumsum(near).reshape(near.shape) - 1
-    pairs = []
-    for axis in range(image.ndim):
-        own, numbers = np.moveaxis(near, axis, 0), np.moveaxis(index, axis, 0)
-        both = own[1:] & own[:-1]
-        pairs.append([numbers[1:][both], numbers[:-1][both]])
-    ends = np.concatenate(pairs, axis=1)
-    links = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(near.sum(),) * 2)
-    laplacian = sparse.csgraph.laplacian((links + links.T).tocsr()).tocsr()
-    energy, unknown = (laplacian @ laplacian + 0.05 * laplacian).tocsr(), holes[near]
-    result, rows = image.copy(), energy[unknown]
-    result[holes] = spsolve(rows[:, unknown].tocsc(), -rows[:, ~unknown] @ image[near & ~holes])
-    return result
+@cellwise
+def _above_sides(image: Near, reaches: Array) -> Array:
+    """How far each cell stands above, or below, both its sides in every direction."""
+    rank, heights = len(image.shape), []
+    for way in itertools.product((-1, 0, 1), repeat=rank):
+        if way > (0,) * rank:
+            reach = reaches[np.count_nonzero(way) - 1]
+            one, other = (image.beside([w and s * w * reach for w in way]) for s in (1, -1))
+            sides = jnp.fmax(one, other) + jnp.fmin(one, other)
+            heights.append(image.here - sides / 2)
+    least, most = (functools.reduce(own, heights) for own in (jnp.fmin, jnp.fmax))
+    return jnp.fmax(least, 0) + jnp.fmin(most, 0)
 
 
-def _spread(image: np.ndarray, holes: np.ndarray) -> np.ndarray:
-    nearest = ndimage.distance_transform_edt(holes, return_distances=False, return_indices=True)
-    rim = local_mean(image[None], ~holes, 2.0, float(image[~holes].mean()))[0][tuple(nearest)]
-    return np.where(holes, blurred(rim[None], 2.0, "reflect")[0], image)
+@cellwise
+def _by_period(totals: Array, information: Array, usual: Array) -> tuple[Array, Array, Array]:
+    own = jnp.maximum(information, 1e-6 * usual + 1e-30)
+    return totals / own, own**-0.5, jnp.where(own > 0.1 * usual, totals * own**-0.5, np.nan)
+
+
+@cellwise
+def _lacking(means: Array, errors: Array, sign: Array, factor: Array) -> Array:
+    return jnp.maximum(jnp.where(sign == 0, jnp.abs(means), -sign * means) - factor * errors, 0)
+
+
+@cellwise
+def _share(most: Array, light: Array) -> Array:
+    return most / jnp.maximum(jnp.abs(light) + 1e-30, most)
 
 
 def without_slow(
-    scene: np.ndarray, totals: np.ndarray, information: np.ndarray, width: float, sign: int
-) -> tuple[np.ndarray, np.ndarray]:
+    scene: Stack, totals: Stack, information: Stack, width: float, sign: int
+) -> tuple[Stack, Stack]:
     """The scene less the light that some period lacks, and the share of its peaks that went.
 
     Each period differs from the scene by its `totals` over its `information`.
     """
     totals, information = blurred(totals, width), blurred(information, width)
-    information = np.maximum(information, 1e-6 * information.mean() + 1e-30)
-    means, errors = totals / information, information**-0.5
-    scores = np.where(information > 0.1 * information.mean(), means / errors, np.nan)
-    errors *= np.nan_to_num(quiet_deviation(sampled(scores).reshape(1, -1))[0])
-    lacking = np.max((-sign * means if sign else np.abs(means)) - _SURE * errors, axis=0)
-    most = _UNSEEN * 2 ** (scene.ndim / 2) * np.maximum(lacking, 0)
+    means, errors, scores = _by_period(totals, information, sampled(information).mean())
+    lacking = _lacking(means, errors, sign, _SURE * overall_deviation(scores))
+    most = functools.reduce(greater, (lacking[k] for k in range(len(lacking))))
     light = _above_relief(scene, width, sign)
-    share = most / np.maximum(np.abs(light) + 1e-30, most)
-    return scene - light * blurred(share[None], 0.7, "reflect")[0], share
+    share = _share(most * (_UNSEEN * 2 ** (scene.rank / 2)), light)
+    return scene - light * _smoothed(share, 0.7), share
 
 
-def _above_relief(image: np.ndarray, width: float, sign: int) -> np.ndarray:
+@cellwise
+def _unsuspected(left: Array, power: Array, sign: Array) -> Array:
+    suspect = jnp.where(sign * left < 0, 0, left)
+    return left / (1 + suspect**2 / (_RISE * power + 1e-30))
+
+
+def _above_relief(image: Stack, width: float, sign: int) -> Stack:
     """What stands above the image's own relief, as the light of slow targets would.
 
     The relief is followed from coarse to fine. At each scale it rises only as far as it falls
     nearby, since targets have one sign and texture has both.
     """
-    image, everywhere = image[None], np.ones(())
-    relief = smooth_background(image[0], round(14 * width), sign)[None]
+    light = image - smooth_background(image, round(14 * width), sign)
     for scale in np.repeat(_RELIEF, 4) * width:
-        left = blurred(image - relief, width / 2, "reflect")
-        below, above = (
-            local_mean(np.maximum(s * left, 0) ** 2, everywhere, 2 * scale) for s in (-1, 1)
-        )
-        power = below if sign > 0 else above if sign else np.minimum(below, above)
-        suspect = np.maximum(sign * left, 0) if sign else left
-        relief = relief + blurred(
-            left / (1 + suspect**2 / (_RISE * power + 1e-30)), scale, "reflect"
-        )
-    light = (image - relief)[0]
-    soft = blurred(light[None], width / 2, "reflect")[0]
+        left = _smoothed(light, width / 2)
+        light = light - _smoothed(_unsuspected(left, _power(left, sign, 2 * scale), sign), scale)
+    soft = _smoothed(light, width / 2)
     # Twice through the blur keeps a spot's height, and leaves the pattern of single cells behind.
-    soft += blurred((light - soft)[None], width / 2, "reflect")[0]
-    return sign * np.maximum(sign * soft, 0) if sign else soft
+    soft = soft + _smoothed(light - soft, width / 2)
+    return clipped(soft, 0 if sign > 0 else -np.inf, 0 if sign < 0 else np.inf)
+
+
+@cellwise
+def _plane(mean: Near, centres: list[Near]) -> Array:
+    result = mean.here
+    for axis, (centre, places) in enumerate(zip(centres, mean.places, strict=True)):
+        moved = jnp.maximum(slope_at(centre, axis), 0.02)
+        result += (places - centre.here) * slope_at(mean, axis) / moved
+    return result
+
+
+def local_plane(image: Stack, width: float) -> Stack:
+    """A Gaussian-weighted plane, and the same again of what that leaves.
+
+    A local mean is the value at the centre of its weights, and the plane carries that to the cell.
+    """
+    total, smooth = blurred(present(image), width), image * 0.0
+    centres = [blurred(own, width) / total for own in places_of(image.shape)]
+    for _ in range(2):
+        smooth = smooth + _plane(blurred(image - smooth, width) / total, centres)
+    return smooth
+
+
+@cellwise
+def _textured(power: Array, looks: Array) -> Array:
+    excess = jnp.maximum(2 * power - 1 / jnp.maximum(looks, 1), 0) ** 2
+    return 1 - _HARMLESS**4 / (excess + _HARMLESS**4)
 
 
 def texture_only(
-    image: np.ndarray,
-    noise: np.ndarray,
-    looks: np.ndarray,
-    lasting: np.ndarray | float,
-    width: float,
-    sign: int,
-) -> np.ndarray:
+    image: Stack, noise: Stack, looks: Stack, lasting: Stack | float, width: float, sign: int
+) -> Stack:
     """The image with its detail only where that is texture, and not the trails of dim targets.
 
     Trails have the targets' sign, so the other sign measures the texture. `noise` is the deviation
     of a cell in one frame, and the image is a mean of `looks` frames.
     """
-    smooth = _smooth_part(image, width)
-    detail = (image - smooth)[None] / noise
-    scores = matched(detail, width)
-    powers = [
-        local_mean(2 * np.minimum(own * scores, 0) ** 2, np.ones(()), 4 * width)[0]
-        for own in ([sign] if sign else [1, -1])
-    ]
-    power = np.maximum(np.min(powers, axis=0) - 1 / np.maximum(looks, 1), 0) ** 2
-    return smooth + (image - smooth) * lasting * power / (power + _HARMLESS**4)
-
-
-def _smooth_part(image: np.ndarray, width: float) -> np.ndarray:
-    """A local plane, the same again of what that leaves, and a local median of the rest."""
     smooth = local_plane(image, 6 * width)
-    smooth += local_plane(image - smooth, 6 * width)
-    step = max(round((0.5 * image.ndim + 0.2) * width), 1)
-    coarse = block_sums((image - smooth)[None], step) / block_sums(np.ones_like(image[None]), step)
-    side = 2 * round(4 * width / step) + 1
-    coarse = ndimage.median_filter(coarse, side, axes=space_of(coarse))
-    return smooth + enlarged(blurred(coarse, 1, "reflect"), step, image.shape)[0]
+    step = max(round(1.2 * width), 1)
+    rest = local_median(_smoothed(image - smooth, 0.35 * step), 4, step)
+    detail = image - (smooth := smooth + _smoothed(rest, step))
+    power = _power(matched(detail / noise, width), sign, 4 * width)
+    return smooth + detail * _textured(power, looks) * lasting
 
 
-def lasting_share(early: np.ndarray, late: np.ndarray, width: float) -> np.ndarray:
+def lasting_share(early: Stack, late: Stack, width: float) -> Stack:
     """1 where two images of a scene have the same detail, and 0 where a crowd has moved on."""
-    detail = blurred(np.stack([early, late]), width, "reflect")
-    detail -= blurred(detail, 2.5 * width, "reflect")
-    both, power = local_mean(
-        np.stack([detail.prod(axis=0), np.mean(detail**2, axis=0)]), np.ones(()), 10 * width
+    early, late = (_smoothed(own, width) for own in (early, late))
+    early, late = (own - _smoothed(own, 2.5 * width) for own in (early, late))
+    both, power = (
+        _smoothed(own, 10 * width) for own in (early * late, early * early + late * late)
     )
-    return np.clip((both / (power + 1e-30) - _CHANGING) / (_LASTING - _CHANGING), 0, 1)
+    return clipped((2 * both / (power + 1e-30) - _CHANGING) / (_LASTING - _CHANGING), 0, 1)

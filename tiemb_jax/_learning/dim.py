@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from tiemb_jax._background.images import blurred, matched, quiet_deviation, sampled
+from tiemb_jax._background.statistics import overall_deviation
 from tiemb_jax._learning.known import Known
 from tiemb_jax._learning.learn import Learnt, states_on, wide_open
 from tiemb_jax._learning.lines import Lines, along, best_lines, fastest, polished
 from tiemb_jax._learning.motion import DIFFUSING, TURNING, any_motion, life
-from tiemb_jax._learning.paths import Path
+from tiemb_jax._learning.paths import Paths
 from tiemb_jax._learning.search import Guess
+from tiemb_jax._maths.filters import blurred, clipped, matched, root, sampled, values_at
+from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._smoother.chains import smoothed
 from tiemb_jax._smoother.prior import NO_FLASHES, RARE_BLINKING
 from tiemb_jax._smoother.span import Span
@@ -43,7 +45,7 @@ class _Found(NamedTuple):
 
 
 def dim_targets(
-    frames: np.ndarray,
+    frames: Stack,
     film: Callable[[], Span],
     gaps: np.ndarray | None,
     known: Known,
@@ -53,9 +55,7 @@ def dim_targets(
     signs, depth = known.signs, known.depth or DEPTH
     clock = np.arange(len(frames), dtype=float) if gaps is None else np.cumsum(gaps)
     widths = (
-        [w for w in _WIDTHS if 8 * w < min(frames.shape[1:])]
-        if known_width is None
-        else [known_width]
+        [w for w in _WIDTHS if 8 * w < min(frames.shape)] if known_width is None else [known_width]
     )
     # Fast targets leave the view sooner, so they are sought in fewer frames.
     for count in dict.fromkeys(min(own, len(frames)) for own in (depth, depth // 4)):
@@ -75,21 +75,21 @@ def dim_targets(
     return _learnt(found, _scores(frames, found.width), film(), known), found.merit
 
 
-def _scores(frames: np.ndarray, width: float) -> np.ndarray:
-    scores = matched(np.nan_to_num(frames), width)
-    deviation = max(float(quiet_deviation(sampled(scores).reshape(1, -1))[0]), 1)
+def _scores(frames: Stack, width: float) -> np.ndarray:
+    scores = matched(frames, width)
+    scores, some = scores / max(overall_deviation(scores), 1), sampled(scores)
     # Noise may be greater in places, such as edges, and may last from frame to frame.
-    powers = blurred(np.mean(np.minimum(scores**2, 25), axis=0)[None], width, "reflect")
-    lasting = np.mean(np.sign(scores[1:] * scores[:-1])) * np.pi / 2
+    powers = blurred(clipped(scores * scores, 0, 25).sum() / len(scores), width, closed=True)
+    lasting = np.mean(np.sign(some[1:] * some[:-1])) * np.pi / 2
     growth = (1 + (own := min(max(math.sin(lasting) - 0.03, 0), 0.9))) / (1 - own)
-    scores /= np.sqrt(np.maximum(powers / deviation**2 - 3 / len(scores) ** 0.5, 1) * growth)
-    return np.clip(scores / np.float32(deviation), -_LOUDEST, _LOUDEST)
+    powers = clipped(powers - 3 / len(scores) ** 0.5, 1, np.inf) * growth
+    return clipped(scores / root(powers), -_LOUDEST, _LOUDEST).host()
 
 
 def _searched(
-    frames: np.ndarray, times: np.ndarray, width: float, signs: Sequence[int], depth: int
+    frames: Stack, times: np.ndarray, width: float, signs: Sequence[int], depth: int
 ) -> list[_Found]:
-    shape, scores = frames.shape[1:], _scores(frames, width)
+    shape, scores = frames.shape, _scores(frames, width)
     speed = fastest(shape, times, width, _WORK * max(depth / DEPTH, 0.25) ** len(shape))
     trials = math.prod(shape) * (max(speed * np.ptp(times) / width, 1) / (1.5 * width)) ** len(
         shape
@@ -113,17 +113,18 @@ def _searched(
     return found
 
 
-def _with_width(found: _Found, frames: np.ndarray) -> _Found:
-    """The width at which the sums are greatest."""
-    widths, places = found.width * 1.2 ** np.arange(-3, 4), found.lines.at(found.times)
-    # Interpolation takes less from a wider filter's peak, which this puts back.
-    sums = [
-        along(matched(np.nan_to_num(frames), w), places).sum() * (1 + places.shape[2] / (24 * w**2))
-        for w in widths
-    ]
-    curve = np.polyfit(np.log(widths), sums, 3)
-    finer = np.geomspace(widths[0], widths[-1], 60)
-    return found._replace(width=float(finer[np.polyval(curve, np.log(finer)).argmax()]))
+def _with_width(found: _Found, frames: Stack) -> _Found:
+    """The width of the Gaussian that best fits the mean spot along the lines."""
+    reach = math.ceil(5 * found.width) // (frames.rank // 3 + 1)
+    offsets = np.indices((2 * reach + 1,) * frames.rank).reshape(frames.rank, -1).T - reach
+    places = found.lines.at(found.times) + offsets[:, None, None]
+    spot = np.nansum(values_at(frames, np.arange(len(frames)), places), axis=(1, 2))
+    # Interpolation adds a sixth of a cell to its variance.
+    widths = found.width * 1.2 ** np.linspace(-3, 3, 60)
+    shapes = np.exp(-np.square(offsets).sum(axis=1) / (2 * widths[:, None] ** 2 + 1 / 3))
+    return found._replace(
+        width=float(widths[np.argmax(shapes @ spot / np.linalg.norm(shapes, axis=1))])
+    )
 
 
 def _wandering(found: _Found, scores: np.ndarray, strength: float) -> tuple[float, float, float]:
@@ -177,7 +178,7 @@ def _learnt(found: _Found, scores: np.ndarray, span: Span, known: Known) -> Lear
     kind, kinds = "constant-velocity", known.motions
     if "brownian" in kinds and (wandering > straight + 3 * len(squares) or kind not in kinds):
         kind, strength = "brownian", own
-    prior = wide_open(span, Guess(0, width, sign, strength, []), known)
+    prior = wide_open(span, Guess(0, width, sign, strength, Paths.none(rank)), known)
     motion = any_motion(prior, *((step, [DIFFUSING]) if kind == "brownian" else (speed, [TURNING])))
     extra, steady = (0, len(prior.traits.mean) - 2), np.full(2, 0.1 * width**2 / np.ptp(times) ** 3)
     plain = {
@@ -190,7 +191,7 @@ def _learnt(found: _Found, scores: np.ndarray, span: Span, known: Known) -> Lear
     density = len(squares) / scores[0].size
     prior = life(prior.changed(plain), RARE_BLINKING, 0.1 / len(times), density, NO_FLASHES)
     shifts = -(span.origins / prior.grid.spacing)[: len(times), ::-1]
-    seen = zip(places + shifts, inside, strict=True)
-    paths = [Path(int(own.argmax()), at[own], np.full(own.sum(), strength)) for at, own in seen]
+    path, frame = np.nonzero(inside)
+    paths = Paths(path, frame, (places + shifts)[inside], np.full(inside.sum(), strength))
     tracks = smoothed(span, prior, states_on(span, prior, paths, sign, 0))
     return Learnt(tracks, kind, bool(span.origins.any()), deep=True)

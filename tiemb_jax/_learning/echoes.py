@@ -9,13 +9,14 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from tiemb_jax._background.images import blurred
 from tiemb_jax._background.magnitudes import COMPRESSED, compressed
 from tiemb_jax._files.model_keys import Document
 from tiemb_jax._learning.document import FALSE_SHARE, rounded
 from tiemb_jax._learning.known import Known
-from tiemb_jax._learning.paths import linked
+from tiemb_jax._learning.paths import successors
 from tiemb_jax._learning.radar import Sightings, on_grid
+from tiemb_jax._maths.filters import blurred, sampled
+from tiemb_jax._maths.stacks import Stack
 
 # In decibels over the clutter: a strong echo's peak, and the edge of a smoothed one.
 _STRONG, _EDGE = 18.0, 5.0
@@ -27,11 +28,11 @@ _MISMATCH, _LESSER = 0.5, 0.3
 
 def echo_document(magnitudes: np.ndarray, known: Known) -> tuple[Document, int] | None:
     """The model of strong echoes and the number of their paths, if many frames have one."""
-    frames = np.nan_to_num(compressed(magnitudes))
+    frames = np.nan_to_num((stack := compressed(Stack.of(magnitudes))).host())
     peaks = frames.reshape(len(frames), -1).max(axis=1)
     if not known.background.get("compress", np.quantile(peaks, 0.8) > _STRONG):
         return None
-    frame, places, widths, masses = _regions(frames)
+    frame, places, widths, masses = _regions(frames, blurred(stack, 1.0).host() > _EDGE)
     if len(frame) < 3:
         return None
     width = np.array([_median(own, masses) for own in widths.T]) * _COVER
@@ -39,13 +40,14 @@ def echo_document(magnitudes: np.ndarray, known: Known) -> tuple[Document, int] 
     heights = masses / np.prod(math.sqrt(2 * math.pi) * np.maximum(widths * _COVER, width), axis=1)
     usual = _median(heights, masses)
     kept = heights > 0.4 * usual
-    seen = _followed(frame[kept], places[kept], masses[kept], width, frames.shape)
+    after = successors(frame[kept], places[kept] / width, 3.0)
+    seen = Sightings(frame[kept], places[kept], after, masses[kept], stack.shape)
     tracks = max(int(np.sum(seen.after[seen.after[seen.after >= 0]] < 0)), 1)
     # Fading breaks these paths more often than targets end.
     ending = min(tracks / kept.sum() / 3, 0.01)
     steps = np.square(seen.places[seen.after] - seen.places)[seen.after >= 0, ::-1]
     steps = np.maximum(steps.sum(axis=0) / max(len(steps), 1), (0.3 * width[::-1]) ** 2)
-    usual_filter = ndimage.gaussian_filter(frames, width, axes=range(1, frames.ndim))
+    usual_filter = sampled(blurred(stack, width, closed=True))
     low, middle = (
         np.quantile(usual_filter, [0.16, 0.5]) * np.prod(2 * math.sqrt(math.pi) * width) ** 0.5
     )
@@ -75,11 +77,11 @@ def _median(values: np.ndarray, weights: np.ndarray) -> float:
     return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
 
 
-def _regions(frames: np.ndarray) -> tuple[np.ndarray, ...]:
+def _regions(frames: np.ndarray, inside: np.ndarray) -> tuple[np.ndarray, ...]:
     """The frame, middle, deviation along each axis and sum of each connected echo."""
     rank = frames.ndim - 1
     within = np.pad(np.ones((1, *(3,) * rank)), [(1, 1), *[(0, 0)] * rank])
-    labels, count = ndimage.label(blurred(frames, 1.0) > _EDGE, within)
+    labels, count = ndimage.label(inside, within)
     cells = np.nonzero(labels)
     names, values = labels[cells] - 1, np.maximum(frames[cells], 0.1)
     masses = np.bincount(names, values, count)
@@ -89,20 +91,3 @@ def _regions(frames: np.ndarray) -> tuple[np.ndarray, ...]:
     )
     widths = np.sqrt(np.maximum(squares - means**2, 0.4))
     return np.rint(means[:, 0]).astype(int), means[:, 1:], widths[:, 1:], masses
-
-
-def _followed(
-    frame: np.ndarray,
-    places: np.ndarray,
-    masses: np.ndarray,
-    width: np.ndarray,
-    shape: tuple[int, ...],
-) -> Sightings:
-    """The echoes, with those joined that are each other's nearest in consecutive frames."""
-    points = places / width
-    rows = {(k, *point): row for row, (k, point) in enumerate(zip(frame, points, strict=True))}
-    after = np.full(len(frame), -1)
-    for start, chain in linked([points[frame == k] for k in range(shape[0])], 3.0):
-        own = [rows[start + k, *point] for k, point in enumerate(chain)]
-        after[own[:-1]] = own[1:]
-    return Sightings(frame, places, after, masses, shape[1:])

@@ -17,6 +17,7 @@ from tiemb_jax._learning.known import Known, needs_model_file
 from tiemb_jax._learning.radar import decibel_of
 from tiemb_jax._learning.sample import Sample, stretches
 from tiemb_jax._learning.stretch import examine, shows_magnitudes
+from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.model import Model
 from tiemb_jax._pipeline.frames import periods_of, recording_for
 from tiemb_jax._pipeline.memory import check_memory
@@ -126,7 +127,7 @@ def _as_magnitudes(sample: Sample, known: Known) -> tuple[Sample, Document]:
     if decibel is None:
         return sample, {}
     log.info(f"Took the values for logarithms, with {decibel:.3g} for each decibel.")
-    sample = sample._replace(frames=from_decibels(frames, decibel), complex=True)
+    sample = sample._replace(frames=from_decibels(Stack.of(frames), decibel).host(), complex=True)
     return sample, {"decibel": float(f"{decibel:.3g}")}
 
 

@@ -23,9 +23,10 @@ from tiemb_jax._learning.motion import (
     simplest_motion,
     with_motion,
 )
-from tiemb_jax._learning.paths import Path, plain_score
+from tiemb_jax._learning.paths import Paths, plain_score
 from tiemb_jax._learning.search import Guess, best_paths
 from tiemb_jax._learning.traits import refitted_light, refitted_traits
+from tiemb_jax._maths.filters import peak_values
 from tiemb_jax._models.birth import DataBirth
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.manoeuvres import Switching
@@ -75,7 +76,7 @@ def learnt_from(
     """What a guess leads to, unless that is nothing. The scene may have moved by `shifts`."""
     span = film(guess.width, 0)
     prior = wide_open(span, guess, known)
-    none = smoothed(span, prior, states_on(span, prior, [], guess.sign, 0))
+    none = smoothed(span, prior, states_on(span, prior, Paths.none(prior.rank), guess.sign, 0))
     tracks = _rounds(_with_more(none, guess.paths, guess.sign), 2)
     if not _credible(tracks, known):
         return None
@@ -118,13 +119,13 @@ def _credible(tracks: Smoothed, known: Known) -> bool:
     return bool(spot and tracks.evidence().max(initial=0) > needed and np.ptp(tracks.states.frame))
 
 
-def _with_more(tracks: Smoothed, paths: list[Path], sign: int) -> Smoothed:
+def _with_more(tracks: Smoothed, paths: Paths, sign: int) -> Smoothed:
     """The tracks, with some rough paths and the peaks that are plain beside them."""
     span, prior, states = tracks[:3]
     new = states_on(span, prior, paths, sign, states.track.max(initial=-1) + 1)
-    states = updated(span, prior, states.plus(new), 3 * bool(paths), afresh=False)
-    plain = peaks(span, prior.changed({"signal.sign": sign}), states, plain_score(span.frames))
-    if not paths and not len(plain.frame):
+    states = updated(span, prior, states.plus(new), 3 * bool(len(paths.path)), afresh=False)
+    plain = peaks(span, prior.changed({"signal.sign": sign}), states, plain_score(span.frames.size))
+    if not len(paths.path) and not len(plain.frame):
         return tracks
     # What is new need not move as the rest does.
     open_minded = prior.changed({"motion": any_motion(prior, _STEP * prior.width)})
@@ -157,10 +158,12 @@ def _flashes_if_needed(tracks: Smoothed) -> Smoothed:
 def _with_other_sign(tracks: Smoothed, *, always: bool) -> Smoothed:
     """The tracks with those of the other polarity, if it has plain spots that stand alone."""
     span, prior, states = tracks[:3]
-    sign, least = -prior.signs[0], plain_score(span.frames)
-    if not always and (sign * span.residuals(prior, states, (1,))[0]).max() < least:
+    sign, least = -prior.signs[0], plain_score(span.frames.size)
+    if not always and peak_values(span.residuals(prior, states, (1,))[0] * sign).max() < least:
         return tracks
-    both = _with_more(tracks._replace(prior=prior.changed({"signal.sign": 0})), [], sign)
+    both = _with_more(
+        tracks._replace(prior=prior.changed({"signal.sign": 0})), Paths.none(prior.rank), sign
+    )
     states, lengths = both.states, both.states.track_sums()
     plain = both.evidence() / lengths > least**2 / 2
     # A bright spot that is fitted badly, or lost some light to the scene, has dips beside it.
@@ -175,7 +178,7 @@ def prepare_to_learn(rank: int, known: Known) -> None:
     """Start to compile the smoother, which does not depend on what will be found."""
     ones = np.ones((1, *[32] * rank), np.float32)
     span = Span(ones, ones, {"noise.sigma": ones}, None, np.zeros((1, rank)))
-    guess = Guess(merit=0.0, width=1.5, sign=1, score=5.0, paths=[])
+    guess = Guess(merit=0.0, width=1.5, sign=1, score=5.0, paths=Paths.none(rank))
     prepare(wide_open(span, guess, known), ["noise.sigma"])
 
 
@@ -205,13 +208,9 @@ def wide_open(span: Span, guess: Guess, known: Known) -> Prior:
     return life(prior, (0.1, 0.12), 0.02, 8 / cells, 0.1 / cells)
 
 
-def states_on(span: Span, prior: Prior, paths: list[Path], sign: int, first: int) -> States:
+def states_on(span: Span, prior: Prior, paths: Paths, sign: int, first: int) -> States:
     """States along rough paths, whose tracks are numbered from `first`."""
-    none = np.zeros(0, int)
-    frame = np.concatenate([none, *(path.frames for path in paths)])
-    track = np.repeat(first + np.arange(len(paths)), [len(path.frames) for path in paths])
-    cells = np.concatenate([np.zeros((0, prior.rank)), *(path.places for path in paths)])
-    scores = np.concatenate([none, *(np.maximum(path.scores, 1.5) for path in paths)])
+    track, frame, cells, scores = first + paths.path, *paths[1:3], np.maximum(paths.scores, 1.5)
     traits, noise = np.tile(prior.traits.mean, (len(frame), 1)), span.deviation
     traits[:, BRIGHTNESS] = brightness_of(scores, noise[span.nearest(frame, cells)], prior.rank)
     motion = span.at_cells(prior, frame, cells)

@@ -4,26 +4,42 @@ import math
 
 import numpy as np
 
-from tiemb_jax._background.background import binned, mean_image
-from tiemb_jax._background.images import mixed_difference
+from tiemb_jax._background.separate import centred
+from tiemb_jax._maths.filters import (
+    block_sums,
+    finest,
+    mean_over_time,
+    present,
+    ratio,
+    round_step,
+    sampled,
+)
 
-_TILE = 8
-_MOST_VALUES = 1 << 22
+# The side in cells of a tile with one noise, and the most values that are looked at.
+_TILE, _MOST_VALUES = 8, 1 << 22
 
 
 def noise_level(frames: np.ndarray) -> tuple[float, bool]:
     """The typical deviation of the finest detail that changes, and whether that is noise at all."""
     stride = 1 + frames.size // _MOST_VALUES if len(frames) > 12 else 1
-    fine = mixed_difference(frames[:: min(stride, max(len(frames) // 6, 1))].astype(float))
-    lag = max(1, len(fine) // 3)
-    variances = mean_image((fine[lag:] - fine[:-lag]) ** 2) / 2
-    tiles = binned(variances, min(_TILE, max(1, min(variances.shape) // 4)), variances.ndim)
-    tiles = tiles[tiles > 0]
+    some = frames[:: min(stride, max(len(frames) // 6, 1))]
+    if not (seen := (own := sampled(some))[~np.isnan(own)]).size:
+        return 0.0, False
+    fine, lag = (
+        finest(centred(some) / (unit := float(np.std(seen, dtype=float)) or 1.0)),
+        max(1, len(some) // 3),
+    )
+    changes = fine[lag:] - fine[:-lag]
+    variances, side = (
+        mean_over_time(changes * changes),
+        round_step(min(_TILE, min(fine.shape) // 4)),
+    )
+    tiles = ratio(block_sums(variances, side), block_sums(present(variances), side)).host()
+    tiles = tiles[tiles > 0] / 2
     if not tiles.size or np.quantile(tiles, 0.25) < 0.003 * np.quantile(tiles, 0.75):
         # Only the spots change. A drawing with no noise still needs a scale.
-        seen = frames[~np.isnan(frames)]
-        return 0.02 * float(np.ptp(seen)) if seen.size else 0.0, False
-    return math.sqrt(np.median(tiles)), True
+        return 0.02 * float(np.nanmax(frames) - np.nanmin(frames)), False
+    return unit * math.sqrt(np.median(tiles)), True
 
 
 def are_magnitudes(frames: np.ndarray) -> bool:

@@ -1,143 +1,169 @@
 """A rough search for moving spots, which needs only a guess at their width and step."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from scipy import ndimage
+from jax import Array
+from scipy import sparse
 from scipy.spatial import KDTree
 
-from tiemb_jax._background import images
+from tiemb_jax._background.statistics import quiet_deviation
+from tiemb_jax._maths import filters
+from tiemb_jax._maths.stacks import Near, Stack, cellwise
 
-_ENDING = 0.03
-# Targets in a cell of a profile, an image and a volume.
-_DENSITY = {1: 2e-3, 2: 3e-4, 3: 5e-5}
+# The chance that a target ends in a frame, and the targets in a cell of a profile, an image and
+# a volume. The search is not sensitive to either.
+_ENDING, _DENSITY = 0.03, {1: 2e-3, 2: 3e-4, 3: 5e-5}
 # No one frame counts for more than this log likelihood ratio, so that a flash makes no path.
 _MOST_PER_FRAME = 7.0
-LEAST_POINTS = 3
+# In cells: the width of the neighbourhood that holds one target.
+_NEIGHBOURHOOD = 2.23
+# The odds at which a cell is a point of a path, and the fewest points that make one.
+_LIKELY, _LEAST_POINTS = 0.3, 3
 
 
-class Path(NamedTuple):
-    """A spot's cell in consecutive frames from `start`, and its matched filter there."""
+class Paths(NamedTuple):
+    """Spots in order of path and frame: their cells, and their matched filters there."""
 
-    start: int
+    path: np.ndarray
+    frame: np.ndarray
     places: np.ndarray
     scores: np.ndarray
 
-    @property
-    def frames(self) -> np.ndarray:
-        return self.start + np.arange(len(self.places))
+    @staticmethod
+    def none(rank: int) -> "Paths":
+        return Paths(np.zeros(0, int), np.zeros(0, int), np.zeros((0, rank)), np.zeros(0))
+
+    def only(self, kept: np.ndarray) -> "Paths":
+        """Those paths that are marked, with new numbers."""
+        rows = kept[self.path]
+        return Paths((np.cumsum(kept) - 1)[self.path[rows]], *(own[rows] for own in self[1:]))
 
 
 class Matched(NamedTuple):
     """A matched filter in units of its own noise, at cells that are `pitch` apart."""
 
-    scores: np.ndarray
+    scores: Stack
     width: float
     pitch: int
     sigma: float
     """The deviation of the white noise that would disturb the filter as much."""
 
 
-def matched(frames: np.ndarray, width: float) -> Matched:
+def matched(frames: Stack, width: float) -> Matched:
     """A matched filter for bright spots in frames with no background and noise of deviation 1."""
-    pitch = max(1, min(int(width / 1.1), min(frames.shape[1:]) // 8))
-    rank = frames.ndim - 1
-    coarse = images.block_sums(np.nan_to_num(frames).astype(np.float32), pitch)
+    pitch = filters.round_step(min(int(width / 1.1), min(frames.shape) // 8))
     own = math.sqrt(width**2 - (pitch**2 - 1) / 12) / pitch
-    scores = images.matched(coarse, own) / np.float32(pitch ** (rank / 2))
+    scores = filters.matched(filters.block_sums(frames, pitch) if pitch > 1 else frames, own)
+    some, gain = filters.sampled(scores, (1 << 17) // len(scores)), pitch ** (frames.rank / 2)
     # Noise that is not white, and an uneven background, disturb the filter more than a cell.
-    sigma = max(1, _deviation(scores))
-    return Matched(scores / np.float32(sigma), own, pitch, sigma)
+    sigma = max(1, float(quiet_deviation(np.where(some, some, np.nan).reshape(1, -1))[0]) / gain)
+    return Matched(scores / (gain * sigma), own, pitch, sigma)
 
 
-def _deviation(scores: np.ndarray) -> float:
-    """The deviation on the side of the median that has no spots."""
-    values = scores.ravel()[:: 1 + 2 * (scores.size >> 18)]
-    low, middle, high = np.percentile(values[values != 0] if values.any() else 0, [6.7, 50, 93.3])
-    return float(min(middle - low, high - middle)) / 1.5
+def plain_score(values: int) -> float:
+    """A score well beyond the highest that noise would give in so many values."""
+    return math.sqrt(2 * math.log(values)) + 3
 
 
-def scrambled(filtered: Matched, seed: int) -> Matched:
+@cellwise
+def _rolled(frame: Near, shares: Array) -> Array:
+    triples = zip(frame.places, shares, frame.shape, strict=True)
+    moved = [(places + jnp.floor(share * size), size) for places, share, size in triples]
+    return frame.at([jnp.where(own < size, own, own - size) for own, size in moved])
+
+
+def scrambled(frames: Stack, seed: int = 0) -> Stack:
     """Each frame shifted at random: the same noise and spots, but no paths except by chance."""
-    scores = filtered.scores
-    shifts = np.random.default_rng(seed).integers(
-        scores.shape[1:], size=(len(scores), scores.ndim - 1)
-    )
-    rolled = [
-        np.roll(frame, shift, range(frame.ndim))
-        for frame, shift in zip(scores, shifts, strict=True)
-    ]
-    return filtered._replace(scores=np.stack(rolled))
+    return _rolled(frames, np.random.default_rng(seed).random((len(frames), frames.rank)))
 
 
-def find_paths(filtered: Matched, sign: int, step: float, strength: float) -> list[Path]:
-    """Paths of spots that move by `step` cells and raise the filter by about `strength`."""
-    scores, pitch = sign * filtered.scores, filtered.pitch
-    step, reach = step / pitch, math.ceil(1.5 * filtered.width)
-    exponent = np.where(scores == 0, 0, strength * (scores - strength / 2))
+@cellwise
+def _likelihood(scores: Array, strength: Array) -> Array:
+    exponent = jnp.where(scores == 0, 0, strength * (scores - strength / 2))
     # A slight slope above the limit keeps the peak of a bright spot in its place.
-    excess = np.maximum(exponent - _MOST_PER_FRAME, 0)
-    ratio = np.exp(exponent - excess + np.log1p(excess / 4))
-    density = _DENSITY[scores.ndim - 1] * pitch ** (scores.ndim - 1)
-    before = _predicted(ratio, step, reach, density)
-    after = _predicted(ratio[::-1], step, reach, density)[::-1]
-    odds = density * before * ratio * after
-    peaks = [_peaks(*pair, reach) for pair in zip(odds, scores, strict=True)]
-    chains = linked(peaks, 1.5 + filtered.width + 3 * step)
-    return _paths([c for c in chains if len(c[1]) >= min(LEAST_POINTS, len(peaks))], scores, pitch)
+    excess = jnp.maximum(exponent - _MOST_PER_FRAME, 0)
+    return jnp.exp(exponent - excess) * (1 + excess / 4)
 
 
-def plain_score(scores: np.ndarray) -> float:
-    """A score well beyond the highest that noise would give."""
-    return math.sqrt(2 * math.log(scores.size)) + 3
+@cellwise
+def _updated(survivors: Array, ratio: Array) -> Array:
+    return (_ENDING + (1 - _ENDING) * survivors) * ratio
 
 
-def _paths(chains: list[tuple[int, np.ndarray]], scores: np.ndarray, pitch: int) -> list[Path]:
-    paths = []
-    for start, cells in chains:
-        own = scores[start + np.arange(len(cells)), *cells.T]
-        paths.append(Path(start, cells * pitch + (pitch - 1) / 2, own))
-    return paths
+@cellwise
+def _normalised(updated: Array, around: Array, crowding: Array) -> Array:
+    return updated / (1 + crowding * around)
 
 
-def _predicted(ratio: np.ndarray, step: float, reach: int, density: float) -> np.ndarray:
-    """The density of targets that earlier frames predict, over that with no frames.
+@cellwise
+def _merit(before: Array, ratio: Array, after: Array, scores: Array, density: Array) -> Array:
+    odds = density * _updated.function(after, _updated.function(before, ratio))
+    # Of cells that are about as likely, the frame itself knows best.
+    return jnp.where(
+        odds > _LIKELY,
+        odds * jnp.exp(jnp.clip(scores - 5, 0, 8)) * (1 + jnp.maximum(scores - 13, 0)),
+        0,
+    )
 
-    This is a Bernoulli filter on the grid for each neighbourhood, all run as one image.
+
+@cellwise
+def _summits(merit: Array, highest: Array, scores: Array) -> Array:
+    return jnp.where((merit > 0) & (merit >= highest), scores, 0)
+
+
+def find_paths(
+    filtered: Matched, films: Sequence[Stack], step: float, strength: float
+) -> list[Paths]:
+    """In each of some versions of a filter's scores, the paths of spots that move by `step` cells
+    and raise it by about `strength`.
+
+    This is a Bernoulli filter on the grid for each neighbourhood, forwards and backwards.
     """
-    predicted, side = np.ones_like(ratio), 4 * reach + 1
-    crowding = np.float32(_ENDING * density * side ** (ratio.ndim - 1))
-    for frame in range(1, len(ratio)):
-        updated = predicted[frame - 1] * ratio[frame - 1]
-        updated /= 1 + crowding * np.abs(ndimage.uniform_filter(updated, side, mode="constant"))
-        predicted[frame] = _ENDING + (1 - _ENDING) * images.blurred(updated[None], step)[0]
-    return predicted
+    (count, rank), pitch = (len(films[0]), films[0].rank), filtered.pitch
+    step, density, lanes = step / pitch, _DENSITY[rank] * pitch**rank, 2 * len(films)
+    crowding = _ENDING * density * (2 * math.pi * _NEIGHBOURHOOD**2) ** (rank / 2)
+    # All versions and both directions take each step together. Rows are [step, version, way].
+    rows, unit = np.arange(count * lanes).reshape(count, -1, 2), np.eye(count)
+    ratios = [_likelihood(film, strength) for film in films]
+    work = Stack.unset(films[0].shape, rows.size, films[0].dtype)
+    for own, ratio in zip(rows.swapaxes(0, 1), ratios, strict=True):
+        work.put(own.T.ravel(), ratio, np.r_[unit, unit[::-1]])
+    survivors = filters.constant(work, 1) * np.ones(lanes)
+    for own in rows.reshape(count, lanes):
+        updated = _updated(survivors, work[own])
+        work.put(own, survivors, np.eye(lanes))
+        around = filters.blurred(updated, _NEIGHBOURHOOD)
+        survivors = filters.blurred(_normalised(updated, around, crowding), step)
+    found = []
+    for own, ratio, film in zip(rows.swapaxes(0, 1), ratios, films, strict=True):
+        merit = _merit(work[own[:, 0]], ratio, work[own[::-1, 1]], film, density)
+        tops = _summits(merit, filters.highest(merit, math.ceil(1.5 * filtered.width)), film)
+        cells, scores = filters.nonzero(tops)
+        path = chained(cells[:, 0], cells[:, 1:], 1.5 + filtered.width + 3 * step)
+        paths = Paths(path, cells[:, 0], cells[:, 1:] * pitch + (pitch - 1) / 2, scores)
+        paths = Paths._make(own[np.argsort(path, kind="stable")] for own in paths)
+        found.append(paths.only(np.bincount(path) >= min(_LEAST_POINTS, count)))
+    return found
 
 
-def _peaks(odds: np.ndarray, scores: np.ndarray, reach: int) -> np.ndarray:
-    likely = odds > 0.3
-    if likely.any():
-        # Of cells that are about as likely, the frame itself knows best.
-        merit = np.log(odds + 1e-20) + np.maximum(scores - 5, 0)
-        likely &= merit == ndimage.maximum_filter(merit, 2 * reach + 1)
-    return np.argwhere(likely)
+def successors(frame: np.ndarray, places: np.ndarray, gate: float) -> np.ndarray:
+    """For each point, its row in the next frame if they are each other's nearest, or else -1."""
+    if not len(frame):
+        return frame
+    tree, rows = KDTree(np.c_[2 * gate * frame, places]), np.arange(len(frame))
+    after, before = (
+        tree.query(np.c_[2 * gate * (frame + way), places], distance_upper_bound=gate)[1]
+        for way in (1, -1)
+    )
+    return np.where(np.append(before, -1)[after] == rows, after, -1)
 
 
-def linked(peaks: list[np.ndarray], gate: float) -> list[tuple[int, np.ndarray]]:
-    """Chains of peaks in consecutive frames that are each other's nearest."""
-    chains: list[tuple[int, list[np.ndarray]]] = []
-    growing: list[list[np.ndarray]] = []
-    for frame, cells in enumerate(peaks):
-        owners = np.full(len(cells), -1)
-        if growing and len(cells):
-            ends = np.array([chain[-1] for chain in growing])
-            distance, nearest = KDTree(ends).query(cells)
-            mutual = KDTree(cells).query(ends)[1][nearest] == np.arange(len(cells))
-            owners = np.where(mutual & (distance <= gate), nearest, -1)
-        growing = [growing[owner] if owner >= 0 else [] for owner in owners]
-        for chain, cell in zip(growing, cells, strict=True):
-            if not chain:
-                chains.append((frame, chain))
-            chain.append(cell)
-    return [(start, np.array(chain)) for start, chain in chains]
+def chained(frame: np.ndarray, places: np.ndarray, gate: float) -> np.ndarray:
+    """The number of each point's chain of `successors`."""
+    rows = np.flatnonzero((after := successors(frame, places, gate)) >= 0)
+    links = sparse.coo_array((np.ones(len(rows)), (rows, after[rows])), shape=(len(frame),) * 2)
+    return sparse.csgraph.connected_components(links, directed=False)[1]

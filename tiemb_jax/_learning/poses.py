@@ -2,16 +2,9 @@
 
 import numpy as np
 
-from tiemb_jax._background.follow import centred
-from tiemb_jax._background.registration import (
-    Poses,
-    agreement,
-    detail_of,
-    from_middle,
-    poses_on_sky,
-    registered,
-    scene_moves,
-)
+from tiemb_jax._background.poses import Poses, from_middle, poses_on_sky
+from tiemb_jax._background.registration import agreement, detail_of, registered, scene_moves
+from tiemb_jax._background.separate import centred
 from tiemb_jax._learning.known import Known
 from tiemb_jax._learning.learn import Learnt
 from tiemb_jax._learning.sample import (

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiemb_jax._background.images import quantiles, sampled
+from tiemb_jax._background.statistics import quantiles
 from tiemb_jax._files.model_keys import Document
 from tiemb_jax._learning.known import Known
+from tiemb_jax._maths.filters import sampled
 from tiemb_jax._models.radar import RadarGrid
 
 # Velocities are taken over so many frames.

@@ -7,10 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiemb_jax._background.background import binned, mean_image, median_image
-from tiemb_jax._background.defects import lone_cells
+from tiemb_jax._background.defects import without_lone_cells
+from tiemb_jax._background.separate import centred
+from tiemb_jax._background.statistics import median
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.sky import Sky
+from tiemb_jax._maths.filters import (
+    block_sums,
+    known,
+    mean_over_time,
+    nonzero,
+    present,
+    quantile_over_time,
+    sampled,
+)
+from tiemb_jax._maths.stacks import Stack
 
 _VALUES = 1 << 21
 _MOST_VALUES = 1 << 26
@@ -69,7 +80,7 @@ def in_memory(frames: np.ndarray) -> Recording:
 
 def typical_level(frames: np.ndarray) -> float:
     """The median over cells of the mean over time."""
-    return float(median_image(mean_image(frames).ravel()))
+    return median(sampled(mean_over_time(Stack.of(frames, frames.dtype))))
 
 
 def all_frames(recording: Recording) -> np.ndarray:
@@ -92,30 +103,34 @@ def busiest_tiles(frames: np.ndarray, most: int) -> list[Tile]:
         for size, side in zip(shape, sides, strict=True)
     )
 
+    stack, numbers = centred(frames), np.arange(len(frames)) * min(len(frames), 8) // len(frames)
+    groups = numbers == np.unique(numbers)[:, None]
+    sums, counts = (block_sums(own.mixed(groups), 4) for own in (known(stack, 0), present(stack)))
+    changes = known((means := sums / counts) - mean_over_time(means), 0).host()
+
     def activity(tile: Tile) -> float:
-        groups = np.array_split(frames[:, *tile], min(len(frames), 8))
-        coarse = binned(np.stack([mean_image(group) for group in groups]), 4, len(shape))
-        coarse = (coarse - mean_image(coarse)).reshape(len(coarse), -1)
-        change = np.abs(np.nan_to_num(coarse - mean_image(coarse.T)[:, None]))
-        return float(change.max() / (change.mean() or 1))
+        own = changes[:, *(slice(at.start // 4, at.stop // 4 + 1) for at in tile)].reshape(
+            len(groups), -1
+        )
+        own = np.abs(own - own.mean(axis=1, keepdims=True))
+        return float(own.max() / (own.mean() or 1))
 
     return sorted(itertools.product(*spans), key=activity, reverse=True)[:most]
 
 
 def bad_cells(frames: np.ndarray, sigma: float) -> np.ndarray | None:
     """The (column, row, slice) of cells that stay apart from their neighbours, if there are any."""
-    some = frames[:: max(1, frames.size >> 24)]
-    image = median_image(some)
-    rough = np.abs(np.diff(image))
-    rough = rough[~np.isnan(rough)]
-    height = max(7 * float(np.median(rough)) if rough.size else 0.0, 1.5 * sigma)
-    steady, mean = np.zeros((2, *image.shape), bool)
-    steady[lone_cells(image, height)] = True
+    some = centred(frames[:: max(1, frames.size >> 22)]) / sigma
+    image = (mean := mean_over_time(some)) + quantile_over_time(some - mean)
+    rough = median(np.abs(np.diff(image.host())))
     # The median has a cusp where a slow spot lingers, and the mean a peak where a spike fell.
-    mean[lone_cells(mean_image(some), 0.7 * height)] = True
-    repeats = (some[1:] == some[:-1]).mean(axis=0)
-    stuck = (repeats == 1) & (len(some) >= 8 and np.quantile(repeats, 0.4) < 0.3)
+    steady, height = present(image), max(7 * rough, 1.5)
+    for own, least in ((image, height), (mean, 0.7 * height)):
+        steady = steady * (1 - present(without_lone_cells(own, least)))
+    steps = some[1:] - some[:-1]
+    changes = (1 - (steps * steps < 1e-20)).sum()
+    usual = len(some) >= 8 and np.quantile(sampled(changes), 0.6) > 0.7 * len(steps)
     # More than these are a pattern of the sensor or a mask, and no longer a few faults.
-    lists = (cells for cells in (steady & mean | stuck, steady & mean) if cells.sum() <= _MOST_BAD)
-    cells = next(lists, np.zeros((0, 0), bool))
-    return np.argwhere(cells)[:, ::-1] if cells.any() else None
+    lists = (nonzero(own)[0] for own in (steady + (changes < 0.5) * float(usual), steady))
+    cells = next((own for own in lists if len(own) <= _MOST_BAD), np.zeros(0))
+    return cells[:, :0:-1] if len(cells) else None

@@ -7,16 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tiemb_jax._learning.paths import (
-    Matched,
-    Path,
-    find_paths,
-    matched,
-    plain_score,
-    scrambled,
-)
+from tiemb_jax._learning.paths import Matched, Paths, find_paths, matched, plain_score, scrambled
+from tiemb_jax._maths.filters import peak_values
+from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._maths.threads import in_parallel
 
+# In cells. A matched filter that is wrong by the root of their ratio loses 3% of a spot.
 _WIDTHS = (1.0, 1.6, 2.5, 4.0, 6.5)
 # Steps in cells, each with the signal-to-noise ratio of one frame that can be followed at it.
 _PACES = ((1.0, 3.0), (0.35, 1.8), (2.5, 4.0))
@@ -24,7 +20,7 @@ _PACES = ((1.0, 3.0), (0.35, 1.8), (2.5, 4.0))
 _CAUTION = 1.5
 
 
-Leveller = Callable[[float], np.ndarray]
+Leveller = Callable[[float], Stack]
 """The sample, without its scene and over its noise, for spots of a width."""
 
 
@@ -35,7 +31,7 @@ class Guess(NamedTuple):
     width: float
     sign: int
     score: float
-    paths: list[Path]
+    paths: Paths
 
 
 def guesses(
@@ -46,39 +42,39 @@ def guesses(
     filters = {w: matched(level(w), w) for w in widths}
     yield from _lasting(filters, signs)
     trials = []
-    for (own, filtered), sign in itertools.product(filters.items(), signs):
-        tops = np.sort((sign * filtered.scores).reshape(len(filtered.scores), -1).max(axis=1))
-        trials.append(Guess(tops[-2] - plain_score(filtered.scores), own, sign, tops[-2], []))
+    for (own, (scores, *_)), sign in itertools.product(filters.items(), signs):
+        top, none = np.sort(peak_values(scores * sign))[-2], Paths.none(scores.rank)
+        trials.append(Guess(top - plain_score(scores.size), own, sign, top, none))
     if (best := max(trials, key=lambda guess: guess.merit)).merit > 0:
         yield best
 
 
-def best_paths(frames: np.ndarray, width: float, sign: int) -> list[Path]:
+def best_paths(frames: Stack, width: float, sign: int) -> Paths:
     """The paths of spots of a known kind, at the pace that explains most."""
     filtered = matched(frames, width)
-    trials = in_parallel(lambda pace: _guess(width, filtered, sign, *pace), _PACES)
+    trials = in_parallel(lambda pace: _guesses(width, filtered, [sign], *pace)[0], _PACES)
     return max(trials, key=lambda guess: guess.merit).paths
 
 
-def why_nothing(frames: np.ndarray, width: float, signs: Sequence[int]) -> str:
+def why_nothing(frames: Stack, width: float, signs: Sequence[int]) -> str:
     """What a sample with no targets does show, as a clause."""
     scores = matched(frames, width).scores
-    peaks = np.max([sign * scores for sign in signs], axis=0).reshape(len(scores), -1).max(axis=1)
-    if peaks.max() > plain_score(scores):
+    peaks = np.max([peak_values(scores * sign) for sign in signs], axis=0)
+    if peaks.max() > (plain := plain_score(scores.size)):
         return (
             f"a spot of {peaks.max():.0f} deviations, in number {peaks.argmax()} of those frames, "
             "has no path that tells it from a cosmic ray or from clutter"
         )
     return (
         f"the strongest spot has {peaks.max():.1f} deviations, where noise alone reaches about "
-        f"{plain_score(scores) - 3:.1f}, and nothing fainter lasts longer than it does by chance"
+        f"{plain - 3:.1f}, and nothing fainter lasts longer than it does by chance"
     )
 
 
 def _lasting(filters: dict[float, Matched], signs: Sequence[int]) -> Iterator[Guess]:
     for pace in _PACES:
-        choices = [(w, f, sign, *pace) for w, f in filters.items() for sign in signs]
-        trials = in_parallel(lambda choice: _guess(*choice), choices)
+        choices = [(*own, signs, *pace) for own in filters.items()]
+        trials = list(itertools.chain(*in_parallel(lambda own: _guesses(*own), choices)))
         rivals = {(guess.width, -guess.sign): guess for guess in trials}
         pairs = [(guess, rivals.get((guess.width, guess.sign))) for guess in trials]
         best, rival = max(pairs, key=lambda pair: _excess(*pair))
@@ -89,9 +85,8 @@ def _lasting(filters: dict[float, Matched], signs: Sequence[int]) -> Iterator[Gu
         # A wide filter also does well on groups of narrower spots.
         least = 0.6 * _excess(best, rival)
         best, rival = next(p for p in pairs if p[0].sign == best.sign and _excess(*p) > least)
-        others = (
-            _guess(best.width, filters[best.width], best.sign, *p) for p in _PACES if p != pace
-        )
+        choices = [(best.width, filters[best.width], [best.sign], *p) for p in _PACES if p != pace]
+        others = in_parallel(lambda own: _guesses(*own)[0], choices)
         yield _beyond(max([best, *others], key=lambda guess: guess.merit), rival)
 
 
@@ -107,39 +102,41 @@ def _symmetric(best: Guess, rival: Guess | None) -> bool:
 
 def _beyond(guess: Guess, rival: Guess | None) -> Guess:
     """The guess without those paths that many of the other sign match."""
-    if rival is None or not rival.paths:
+    if rival is None or not len(rival.paths.path):
         return guess
-    own, other = ([np.sum(_tamed(p.scores) ** 2) for p in g.paths] for g in (guess, rival))
+    own, other = _merits(guess.paths, 0), _merits(rival.paths, 0)
     least = min(np.quantile(other, 0.8), np.quantile(own, 0.8))
-    return guess._replace(paths=[p for p, s in zip(guess.paths, own, strict=True) if s >= least])
+    return guess._replace(paths=guess.paths.only(own >= least))
 
 
 def _round(width: np.ndarray) -> float:
     return max(float(width.prod() ** (1 / len(width))), 0.6)
 
 
-def _guess(width: float, filtered: Matched, sign: int, step: float, strength: float) -> Guess:
-    """The paths that chance does not explain, as judged on scrambled frames."""
-    start = math.log(filtered.scores.size)
-    move = (filtered.scores.ndim - 1) / 2 * (0.5 + math.log(1 + (2 * step / width) ** 2))
+def _guesses(
+    width: float, filtered: Matched, signs: Sequence[int], step: float, strength: float
+) -> list[Guess]:
+    """For each sign, the paths that chance does not explain, as judged on scrambled frames."""
+    scores = filtered.scores
+    start = math.log(scores.size)
+    move = scores.rank / 2 * (0.5 + math.log(1 + (2 * step / width) ** 2))
+    films = [own * sign for own in (scores, scrambled(scores)) for sign in signs]
+    found, guesses = find_paths(filtered, films, step, strength), []
+    for sign, paths, chance in zip(signs, found, found[len(signs) :], strict=False):
+        merits = _merits(paths, move)
+        ordered = np.sort(merits[merits > start / 2])[::-1]
+        false = (_CAUTION * _merits(chance, move) > ordered[:, None]).sum(axis=1)
+        kept = merits >= ordered[false <= 0.2 * np.arange(1, len(ordered) + 1)].min(initial=np.inf)
+        merit = float(np.maximum(merits[kept] - start, 0).sum())
+        paths = paths.only(kept & (merit > 0))
+        score = max(float(np.median(paths.scores)), 1.5) if merit else strength
+        guesses.append(Guess(merit, width, sign, score, paths))
+    return guesses
 
-    def search(scores: Matched) -> tuple[list[Path], np.ndarray]:
-        paths = find_paths(scores, sign, step, strength)
-        return paths, np.array([np.sum(_tamed(path.scores) ** 2 / 2 - move) for path in paths])
 
-    paths, merits = search(filtered)
-    if not np.any(merits > start):
-        return Guess(0.0, width, sign, strength, [])
-    chance = search(scrambled(filtered, 0))[1]
-    ordered = np.sort(merits[merits > start / 2])[::-1]
-    false = (_CAUTION * chance > ordered[:, None]).sum(axis=1)
-    least = ordered[false <= 0.2 * np.arange(1, len(ordered) + 1)].min(initial=np.inf)
-    paths = [path for path, merit in zip(paths, merits, strict=True) if merit >= least]
-    score = np.median(np.concatenate([path.scores for path in paths] or [np.array([strength])]))
-    merit = np.maximum(merits[merits >= least] - start, 0).sum()
-    return Guess(float(merit), width, sign, max(float(score), 1.5), paths)
-
-
-def _tamed(scores: np.ndarray) -> np.ndarray:
-    """A path's scores, with those of a flash cut down to the rest."""
-    return np.clip(scores, 0, max(np.quantile(scores, 0.6, method="lower"), 0) + 2)
+def _merits(paths: Paths, move: float) -> np.ndarray:
+    """Each path's log likelihood ratio, with the scores of a flash cut down to the rest."""
+    lengths, ordered = np.bincount(paths.path), paths.scores[np.lexsort((paths.scores, paths.path))]
+    usual = ordered[np.cumsum(lengths) - lengths + (0.6 * (lengths - 1)).astype(int)]
+    tamed = np.clip(paths.scores, 0, np.maximum(usual, 0)[paths.path] + 2)
+    return np.bincount(paths.path, tamed**2 / 2 - move).astype(float)

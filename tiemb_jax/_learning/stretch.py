@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tiemb_jax._background.background import mean_image
-from tiemb_jax._background.follow import centred
+from tiemb_jax._background.filling import filled
 from tiemb_jax._background.level import cleaned
 from tiemb_jax._background.magnitudes import magnitude_scale
-from tiemb_jax._background.still import filled, still_spots
+from tiemb_jax._background.separate import centred
+from tiemb_jax._background.still import still_spots
 from tiemb_jax._learning.dim import dim_targets
 from tiemb_jax._learning.known import MAGNITUDES, Known
 from tiemb_jax._learning.learn import Learnt, learnt_from, prepare_to_learn
@@ -29,6 +29,8 @@ from tiemb_jax._learning.sample import (
 )
 from tiemb_jax._learning.search import guesses, why_nothing
 from tiemb_jax._learning.views import Views
+from tiemb_jax._maths.filters import constant, mean_over_time, present, sampled, sums
+from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.background import Background
 from tiemb_jax._smoother.rounds import total_odds
 from tiemb_jax._smoother.span import Span
@@ -128,7 +130,8 @@ def shows_magnitudes(sample: Sample, known: Known) -> bool:
         return known.noise in MAGNITUDES
     if sample.complex or (frames < 0).any() or not noise_level(frames)[1]:
         return sample.complex
-    return are_magnitudes(frames / magnitude_scale(frames, None))
+    stack = Stack.of(frames[:: 1 + frames.size // (1 << 21)] if len(frames) > 16 else frames)
+    return are_magnitudes(sampled(stack / magnitude_scale(stack, None), (1 << 19) // len(stack)))
 
 
 def _narrow(width: np.ndarray | None) -> bool:
@@ -186,7 +189,8 @@ def _learnt(
         film = functools.partial(_span, views, known, gaps, carried * shifts)
         for guess in guesses(views.steadied if carried else views, side, known.signs, known.width):
             views.forget_signs()
-            paths = [p._replace(places=p.places + carried * shifts[p.frames]) for p in guess.paths]
+            paths = guess.paths
+            paths = paths._replace(places=paths.places + carried * shifts[paths.frame])
             choice = shifts if background.register and not stated else None
             if learnt := learnt_from(guess._replace(paths=paths), film, choice, known):
                 return learnt
@@ -203,7 +207,7 @@ def _span(
 ) -> Span:
     frames, sigma = views(width, sign), views.view(width, sign).sigma
     deviation = (matched(frames, max(width, 0.6)).sigma * sigma).astype(np.float32)
-    frames = (frames * sigma).astype(np.float32)
+    frames = (frames.host() * sigma).astype(np.float32)
     return Span(frames, deviation, {"noise.sigma": deviation}, gaps, known.origins(shifts))
 
 
@@ -237,6 +241,6 @@ def _wide_and_still(views: Views) -> list[float]:
     """The width of plain spots in the mean frame that are too wide for a first search, if any."""
     if not views.background.follow or views.background.method == "static":
         return []
-    mean = mean_image(centred(views.frames))
-    mean, noise = filled(mean, np.isnan(mean)), np.array(views.sigma / len(views.frames) ** 0.5)
-    return [w for w in _WIDE_WIDTHS if still_spots(mean, noise, w, 0, _WIDE_MARGIN).any()][:1]
+    mean = mean_over_time(centred(views.frames) / views.sigma)
+    mean, noise = filled(mean, 1 - present(mean)), constant(mean, len(views.frames) ** -0.5)
+    return [w for w in _WIDE_WIDTHS if sums(still_spots(mean, noise, w, 0, _WIDE_MARGIN))[0]][:1]

@@ -5,8 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tiemb_jax._background.background import mean_image
-from tiemb_jax._background.images import mixed_difference
 from tiemb_jax._models.profile import HALO_RADII, shells
 from tiemb_jax._smoother.chains import Smoothed
 from tiemb_jax._smoother.prior import Prior
@@ -144,9 +142,9 @@ def refitted_light(tracks: Smoothed) -> Prior:
         alike = np.where(np.isfinite(variance), left, np.nan).reshape(near.shape)
         alike, inner = alike[:, 1:] * alike[:, :-1], ~np.isnan(near[:, 1:])
         # Noise that is smooth by itself is so beyond the spot too.
-        alike -= np.nan_to_num(
-            mean_image(np.where(inner, np.nan, alike).reshape(len(own), -1).T)
-        ).reshape(-1, *[1] * rank)
+        outer = np.where(inner, np.nan, alike).reshape(len(own), -1)
+        counts = np.maximum(np.sum(~np.isnan(outer), axis=1), 1)
+        alike -= (np.nansum(outer, axis=1) / counts).reshape(-1, *[1] * rank)
         alike = np.nansum(alike * inner, axis=tuple(range(1, near.ndim)))
         smooth.append(np.stack([alike, np.sum(under**2 * (squares < 9), axis=1) + 1e-30]))
     covariance = np.linalg.inv(gram + np.eye(3))
@@ -173,7 +171,8 @@ def _roughness(left: np.ndarray, light: np.ndarray, variance: np.ndarray) -> np.
     parts = np.stack([np.abs(light), variance])
     for axis in range(2, parts.ndim):
         parts = (np.delete(parts, 0, axis) + np.delete(parts, -1, axis)) / 2
-    squares = mixed_difference(left) ** 2
+        left = np.diff(left, axis=axis - 1) / 2**0.5
+    squares = left**2
     return np.concatenate([squares[None], parts])[:, ~np.isnan(squares)]
 
 

@@ -4,19 +4,18 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from tiemb_jax._background.defects import without_lone_cells
-from tiemb_jax._background.follow import centred
 from tiemb_jax._background.level import LEAST_NOISE, background_size, flattened
 from tiemb_jax._background.magnitudes import magnitude_scale
-from tiemb_jax._background.registration import Poses
-from tiemb_jax._background.separate import Aim, Separation
+from tiemb_jax._background.poses import Poses
+from tiemb_jax._background.separate import SPIKE, Aim, Separation, centred
 from tiemb_jax._background.whitening import width_before
 from tiemb_jax._learning.sample import all_frames, in_memory, typical_level
+from tiemb_jax._maths.filters import known, resampled, scaling
+from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.background import Background
 
-_SPIKE = 6.0
 # The deviation and the mean of Rayleigh noise, over its sigma.
 _RAYLEIGH = math.sqrt(2 - math.pi / 2), math.sqrt(math.pi / 2)
 
@@ -49,15 +48,16 @@ class Views:
         self.first_width = 1.6
         self._made: dict[tuple[int, int], View] = {}
 
-    def __call__(self, width: float, sign: int = 0) -> np.ndarray:
+    def __call__(self, width: float, sign: int = 0) -> Stack:
         """The frames for spots of a width and a sign. With a sign of 0, the width is a guess."""
-        frames = self.view(width, sign).frames
-        return without_lone_cells(frames, _SPIKE) if self.despike else frames
+        frames = Stack.of(self.view(width, sign).frames)
+        return without_lone_cells(frames, SPIKE) if self.despike else frames
 
-    def steadied(self, width: float) -> np.ndarray:
+    def steadied(self, width: float) -> Stack:
         """The frames for spots of either sign, each moved back by the scene's shift."""
-        pairs = zip(self(width), self.poses.values[:, :-1], strict=True)
-        return np.stack([ndimage.shift(np.nan_to_num(frame), -shift) for frame, shift in pairs])
+        frames = known(self(width), 0)
+        maps = np.array([scaling(1, shift, frames.rank) for shift in self.poses.values[:, :-1]])
+        return resampled(frames, maps, frames.shape, 3)
 
     def view(self, width: float, sign: int) -> View:
         """The view for a width. A followed scene keeps the first that it was given for a sign.
@@ -83,7 +83,7 @@ class Views:
     def _view(self, size: int, sign: int) -> View:
         frames, background = self.frames, self.background
         if self.kind == "magnitudes":
-            scale = magnitude_scale(frames, None)
+            scale = magnitude_scale(Stack.of(frames), None).host()
             if not background.measure_noise:
                 scale = np.full_like(scale, np.median(scale))
             return View((frames / scale - _RAYLEIGH[1]) / _RAYLEIGH[0], _RAYLEIGH[0] * scale)

@@ -14,8 +14,6 @@ import numpy as np
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# So many values of each array stay in a core's cache while they are worked on.
-_VALUES = 1 << 17
 _NAME = "tiemb-worker"
 
 
@@ -53,35 +51,3 @@ def ahead(items: Iterator[Item], most: int) -> Generator[Item, None, None]:
             yield item
     finally:
         worker.shutdown(cancel_futures=True)
-
-
-def by_frames(function: Callable[..., Any], *stacks: Any) -> Any:
-    """A function that treats each frame alone, and gives a stack or a tuple of stacks.
-
-    Arguments with as many axes and frames as the first are cut up, and the rest are passed whole.
-    """
-    first = stacks[0]
-    size = max(_VALUES * len(first) // max(first.size, 1), 1)
-    if len(first) < 2 * size:
-        return function(*stacks)
-    cut = [np.ndim(a) == first.ndim and len(a) == len(first) for a in stacks]
-    results, lock = list[np.ndarray](), threading.Lock()
-
-    def one(start: int) -> bool:
-        rows = slice(start, start + size)
-        found = function(*(a[rows] if own else a for a, own in zip(stacks, cut, strict=True)))
-        parts = found if isinstance(found, tuple) else (found,)
-        with lock:
-            if not results:
-                results.extend(np.empty((len(first), *a.shape[1:]), a.dtype) for a in parts)
-        for result, part in zip(results, parts, strict=True):
-            result[rows] = part
-        return isinstance(found, tuple)
-
-    several = in_parallel(one, range(0, len(first), size))[0]
-    return tuple(results) if several else results[0]
-
-
-def framewise(function: Callable[..., Result]) -> Callable[..., Result]:
-    """The function, run through `by_frames`."""
-    return functools.wraps(function)(functools.partial(by_frames, function))

@@ -7,6 +7,7 @@ import numpy as np
 
 from tiemb_jax._errors import log
 from tiemb_jax._files.tracks import Parts, Tracks, in_order, joined
+from tiemb_jax._maths.pages import free_spare_pages
 from tiemb_jax._models.model import Model
 from tiemb_jax._pipeline.ghosts import TAIL, Verdict, judged
 from tiemb_jax._pipeline.job import Tracking
@@ -32,6 +33,7 @@ def closed(job: Tracking, tables: dict[str, Parts]) -> dict[str, Parts]:
         tables = {
             name: own if name in CAUSAL else verdict.over(own) for name, own in tables.items()
         }
+    free_spare_pages()
     if adds_columns(timeline.given, timeline.source) and not timeline.plan.footprint.shared:
         placed = functools.partial(in_whole, timeline.given, timeline.source)
         tables = {name: functools.partial(_each, placed, own) for name, own in tables.items()}

@@ -9,9 +9,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from tiemb_jax._background.coordinates import cells_of, grid_of
-from tiemb_jax._background.images import matched
 from tiemb_jax._background.level import frame_changes, width_in_cells
 from tiemb_jax._files.tracks import Tracks, joined
+from tiemb_jax._maths.filters import matched
+from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.noise import GaussianNoise
 from tiemb_jax._models.per_frame import for_frames
 from tiemb_jax._pipeline.engine import Chunk, padded_to
@@ -128,4 +129,4 @@ def scores_of(timeline: Timeline, values: np.ndarray) -> np.ndarray:
     if not isinstance(model.noise, GaussianNoise):
         return np.zeros_like(values)
     unit = 1 if model.background.measure_noise else model.noise.sigma
-    return matched(values / unit, width_in_cells(model))
+    return matched(Stack.of(values / unit), width_in_cells(model)).host()

@@ -22,6 +22,7 @@ from tiemb_jax._models.model import (
     velocity_entries,
 )
 from tiemb_jax._models.newborn import birth_box, newborn_moments, spread_newborns
+from tiemb_jax._models.per_frame import at_frame
 from tiemb_jax._models.radar import cell_sizes
 from tiemb_jax._pipeline.guards import precision_of
 
@@ -80,6 +81,15 @@ def _energy(model: Model, footprint: Footprint) -> Array:
 
     states = spread_newborns(model, footprint.shape, 16)
     return jnp.nanmedian(jax.lax.map(one, states))
+
+
+def may_need_bank(model: Model, plan: Plan) -> bool:
+    """Whether spots on a plain grid are dim in the first frame, or the user gave a depth."""
+    model = jax.tree.map(np.asarray, at_frame(model, 0))
+    if (depth := getattr(model.birth, "depth", None)) is not None:
+        return bool(depth > 1)
+    with precision_of(model), jax.core.eval_context():
+        return _is_dim(model, plan, frame_energy(model, plan.footprint))
 
 
 def bank_for(model: Model, plan: Plan, gaps: np.ndarray | None) -> Bank | None:

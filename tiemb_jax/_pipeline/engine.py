@@ -47,8 +47,11 @@ class Chunk(NamedTuple):
 class Engine:
     """A checked model, and the fixed sizes that keep its filter from compiling again."""
 
-    def __init__(self, model: Model, plan: Plan, *, single: bool = False) -> None:
-        """For a `single` recording, sizes are rounded further."""
+    def __init__(
+        self, model: Model, plan: Plan, *, single: bool = False, quiet: bool = False
+    ) -> None:
+        """For a `single` recording, sizes are rounded further. If `quiet`, it warns of nothing."""
+        self.quiet = quiet
         self.model, self.plan, self.single, frame_shape = model, plan, single, plan.frame_shape
         self.capacity = first_capacity(model, plan, padded_shape(model, plan) if single else None)
         self.backend, self.devices = jax.default_backend(), tuple(jax.local_devices())
@@ -98,7 +101,8 @@ class Engine:
             result = launch(state, following)
             if following is not None and (more := nearly_full(infos)):
                 self.prepare(with_capacity(self.model, state, more), following)
-            warn_of_failures(infos)
+            if not self.quiet:
+                warn_of_failures(infos)
             yield state, records_of(self.model, infos), chunk
             chunk = following
 

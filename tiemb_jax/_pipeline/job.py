@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Generator, Iterable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from tqdm import tqdm
@@ -13,8 +13,9 @@ from tiemb_jax._files.tracks import Tracks, of_run
 from tiemb_jax._maths.threads import ahead
 from tiemb_jax._models.model import resolved
 from tiemb_jax._pipeline.engine import Engine
-from tiemb_jax._pipeline.records import Records
-from tiemb_jax._pipeline.tables import Sinks, Tables
+from tiemb_jax._pipeline.planning import make_plan
+from tiemb_jax._pipeline.records import Records, no_records
+from tiemb_jax._pipeline.tables import CAUSAL, Sinks, Tables
 from tiemb_jax._pipeline.timeline import Timeline
 
 Item = TypeVar("Item")
@@ -34,7 +35,12 @@ class Tracking:
         if resolved(model).smooth and "online" not in sinks:
             # The smoother finds the past states again.
             model = dataclasses.replace(model, filter=dataclasses.replace(model.filter, lscan=1))
-        self.engine = Engine(model, timeline.plan, single=timeline.single)
+        self.on_whole_frames = not timeline.tiled or any(name in sinks for name in CAUSAL)
+        """Whether the filter runs here. Otherwise it runs only on the tiles of each span."""
+        plan = timeline.plan
+        if timeline.tiled and self.on_whole_frames:
+            plan = make_plan(model, plan.frame_shape)
+        self.engine = Engine(model, plan, single=timeline.single)
         self.timeline, self.recording = timeline, timeline.recording
         self.tables = Tables(timeline, sinks)
         self.state = self.engine.start()
@@ -70,7 +76,9 @@ class Tracking:
         timeline, tables = self.timeline, self.tables
         self._prepare()
         chunks = self._ahead(timeline.chunks([0], self.done))  # Read, and remove the background.
-        filtered = self._ahead(self.engine.one_run(self.state, chunks))
+        filtered: Any = ((self.state, no_records(self.model), chunk) for chunk in chunks)
+        if self.on_whole_frames:
+            filtered = self._ahead(self.engine.one_run(self.state, chunks))
         for state, records, chunk in filtered:
             self.state = state
             tables.add(records, chunk)  # Smooth, and write.
@@ -88,7 +96,9 @@ class Tracking:
         """Start to compile, and read again the frames that a resumed job still has to look at."""
         timeline, window = self.timeline, self.tables.window
         if not timeline.plan.footprint.shared:
-            self.engine.prepare(self.state, blank := timeline.blank_chunk())
+            blank = timeline.blank_chunk()
+            if self.on_whole_frames:
+                self.engine.prepare(self.state, blank)
             if window is not None:
                 window.prepare(blank)
         if window is not None and window.oldest < self.done:
@@ -101,7 +111,10 @@ class Tracking:
     def _many_runs(self) -> Iterator[int]:
         runs = self.recording.runs
         assert runs is not None
-        for run, records in self.engine.many_runs(range(self.done, runs), self.timeline.chunks):
+        found: Any = ((run, no_records(self.model)) for run in range(self.done, runs))
+        if self.on_whole_frames:
+            found = self.engine.many_runs(range(self.done, runs), self.timeline.chunks)
+        for run, records in found:
             self.write_run(run, self.tables_of(run, self.sinks), records)
             yield run + 1
 

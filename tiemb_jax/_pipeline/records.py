@@ -90,6 +90,18 @@ def records_of(model: Model, infos: Any) -> Records:
     )
 
 
+def no_records(model: Model) -> Records:
+    """Those of frames that were not filtered."""
+    size, whole, real = (
+        len(model.state_names),
+        np.zeros(0, np.int32),
+        np.zeros(0, model.filter.precision),
+    )
+    shapes = (1, size), (1, 4), (size, size), (len(chance_names(model)),)
+    rows = whole.astype(np.int64), *[whole] * 4, whole > 0, *[real] * 5
+    return Records._make([*rows, *(real.reshape(0, *own) for own in shapes)])
+
+
 def together(parts: Sequence[Records]) -> Records:
     """The rows of several parts."""
     return (
@@ -97,6 +109,14 @@ def together(parts: Sequence[Records]) -> Records:
         if len(parts) == 1
         else Records._make(map(np.concatenate, zip(*parts, strict=True)))
     )
+
+
+def lasting_rows(records: Records) -> Records:
+    """Those of the components that became tracks, up to their likeliest ends, by component."""
+    records = records.by_component()
+    last = np.searchsorted(records.component, records.component, side="right") - 1
+    wanted = (records.track[last] >= 0) & (records.at <= records.end[last])
+    return records._replace(track=records.track[last]).rows(wanted)
 
 
 class Backlog:

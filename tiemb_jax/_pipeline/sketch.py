@@ -10,32 +10,36 @@ from typing import Any
 import numpy as np
 
 from tiemb_jax._filter.plan import Plan
+from tiemb_jax._models.footprint import plain_footprint
 from tiemb_jax._models.model import Model, as_arrays
 from tiemb_jax._models.noise import GaussianNoise
+from tiemb_jax._pipeline.depth import may_need_bank
 from tiemb_jax._pipeline.planning import make_plan, with_bank
 from tiemb_jax._smoother.prior import RARE_BLINKING
 from tiemb_jax._smoother.spot import LEAST_DRIFT, LEAST_SPREAD
 
 _SHAPES = ("halo", "skew", "flatness", "elongation", "width_spread", "width_drift")
 # The filter's fits are rough, so it assumes at least this mismatch.
-_ROUGH = 0.2
+ROUGH = 0.2
 _LEAST_WINDOW = 12
 _NEVER = 1e-6
 
 
 def sketched(model: Model, shape: tuple[int, ...], gaps: np.ndarray | None) -> tuple[Model, Plan]:
-    """The sketch of a checked model that settles, and its plan."""
+    """The sketch of a checked model that settles. Its plan is a `plain_plan` if it has no bank."""
     plain = _with_plain_spots(model)
-    plan = with_bank(plain, make_plan(plain, shape), gaps)
-    if plan.bank is not None:
-        return plain, plan
-    general = _in_general_form(plain)
-    plan = make_plan(general, shape, quiet=True)
-    small = max(plan.window) <= _LEAST_WINDOW and model.filter.window is None
-    if small and len(shape) == 2 and min(shape) >= 2 * _LEAST_WINDOW:
-        sizes = {"window": (_LEAST_WINDOW,) * 2, "template": (_LEAST_WINDOW // 2,) * 2}
-        plan = dataclasses.replace(plan, **sizes)  # type: ignore[arg-type]
-    return general, plan
+    if may_need_bank(plain, plain_plan(plain, shape, _LEAST_WINDOW)):
+        plan = with_bank(plain, make_plan(plain, shape), gaps)
+        if plan.bank is not None:
+            return plain, plan
+    return (general := _in_general_form(plain)), plain_plan(general, shape, _LEAST_WINDOW)
+
+
+def plain_plan(model: Model, shape: tuple[int, ...], window: int) -> Plan:
+    """The plan for Gaussian spots with a given window, which takes no measuring."""
+    gain = model.state_names.index("amplitude") if "amplitude" in model.state_names else None
+    footprint = dataclasses.replace(plain_footprint(model, shape), gain=gain, listed=True)
+    return Plan(shape, footprint, "fast", (window,) * len(shape), (window // 2,) * len(shape))
 
 
 def _with_plain_spots(model: Model) -> Model:
@@ -45,7 +49,7 @@ def _with_plain_spots(model: Model) -> Model:
         changes |= {"flicker": None}
     if isinstance(noise := model.noise, GaussianNoise):
         shot = 0.0 if noise.shot is None else noise.shot
-        noise = dataclasses.replace(noise, mismatch=np.maximum(noise.mismatch, _ROUGH), shot=shot)
+        noise = dataclasses.replace(noise, mismatch=np.maximum(noise.mismatch, ROUGH), shot=shot)
     signal, birth = _changed(model.signal, **changes), _changed(model.birth, flashes=None)
     return as_arrays(dataclasses.replace(model, signal=signal, noise=noise, birth=birth))
 

@@ -10,17 +10,18 @@ import numpy as np
 from tiemb_jax._background.defects import without_lone_cells
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._maths.pytrees import dotted
+from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.footprint import width_of
 from tiemb_jax._models.model import resolved
 from tiemb_jax._models.per_frame import with_values
 from tiemb_jax._pipeline.assemble import estimate_columns
-from tiemb_jax._pipeline.chains import Chains
 from tiemb_jax._pipeline.engine import Chunk
 from tiemb_jax._pipeline.guards import precision_of
-from tiemb_jax._pipeline.records import Records, chance_names, summary_of, together
+from tiemb_jax._pipeline.records import Records, chance_names, lasting_rows, summary_of, together
 from tiemb_jax._pipeline.refine import refined
 from tiemb_jax._pipeline.seams import Seams
 from tiemb_jax._pipeline.stretches import Stretch
+from tiemb_jax._pipeline.tiles import filtered, prepare_tiles
 from tiemb_jax._pipeline.timeline import Timeline
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.rounds import best_tracks, prepare
@@ -61,6 +62,8 @@ class Spans:
 
     def prepare(self, chunk: Chunk) -> None:
         """Start to compile for frames like those of a chunk."""
+        if self.timeline.tiled:
+            prepare_tiles(len(self.timeline.plan.frame_shape))
         if not self.timeline.refined:
             prior = _prior(self.timeline)
             changes = {key: 1 + 0 * values[:1] for key, values in (chunk.changes or {}).items()}
@@ -94,25 +97,23 @@ class Spans:
 
     def _smoothed(self, numbers: range, records: Records) -> Tracks:
         timeline, stretch = self.timeline, Stretch.of(numbers.start, map(self.frames.get, numbers))
-        seeds = _seeds(timeline, records)
         if timeline.refined:
-            return refined(timeline, stretch, seeds)
+            return refined(timeline, stretch, _seeds(timeline, records))
         prior, gaps = _prior(timeline), timeline.gaps
         frames, deviation, planes = _noise(timeline, prior, stretch)
         origins = stretch.changes.get("grid.first_centre", prior.grid.first_centre)
         origins = np.broadcast_to(origins, (len(frames), prior.rank)).astype(float)
         span = Span(frames, deviation, planes, None if gaps is None else gaps[numbers], origins)
-        tracks = best_tracks(span, prior, states_of(prior, seeds, numbers.start))
-        return table_of(timeline.whole, tracks, numbers.start)
+        if timeline.tiled:
+            seeds = filtered(span, prior)
+        else:
+            seeds = states_of(prior, _seeds(timeline, records), numbers.start)
+        return table_of(timeline.whole, best_tracks(span, prior, seeds), numbers.start)
 
 
 def _seeds(timeline: Timeline, records: Records) -> Tracks:
     """The filtered states of the components that became tracks, up to their likeliest ends."""
-    model, records = timeline.model, records.by_component()
-    chains = Chains(records.component)
-    last = chains.last[chains.of_row]
-    wanted = (records.track[last] >= 0) & (records.at <= records.end[last])
-    own = records._replace(track=records.track[last]).rows(wanted)
+    model, own = timeline.model, lasting_rows(records)
     spread = summary_of(model, own.covariance)
     columns = estimate_columns(model, own.mean[:, 0], spread, own.existence, own.observed)
     columns |= dict(zip(chance_names(model), own.chances.T, strict=True))
@@ -140,7 +141,7 @@ def _noise(
         level, variance = (np.asarray(own(empty)) for own in (noise.mean_of, noise.covariance_of))
     deviation, left = np.sqrt(variance), frames - level if level.any() else frames
     if (spike := resolved(model).despike) and prior.widths.max() > 0.7:
-        kept = without_lone_cells(left / deviation, _SPIKE * float(spike))
+        kept = without_lone_cells(Stack.of(left / deviation), _SPIKE * float(spike)).host()
         frames, left = (np.where(np.isnan(kept), kept, own) for own in (frames, left))
     if prior.spot is not None:
         return left, deviation, {"noise.sigma": deviation}

@@ -77,6 +77,8 @@ class Timeline:
         if not sketch or self.refined:
             plan = make_plan(model, recording.frame_shape, shared=shared)
             self.model, self.plan = model, with_bank(model, plan, self.gaps)
+        self.tiled = sketch and self.plan.bank is None
+        """Whether the smoother starts from the filter on tiles, and not on whole frames."""
         self.single = recording.runs is None
         shape = padded_shape(model, self.plan) if self.single else recording.frame_shape
         self.source, self.recording = recording, levelled(model, recording)

@@ -5,9 +5,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial import KDTree
 
+from tiemb_jax._maths.filters import values_at
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.spot import FLATNESS, SIZE
@@ -64,7 +64,7 @@ def satellites(span: Span, prior: Prior, states: States) -> np.ndarray:
     reach = spots.widths**2 + prior.width**2
 
     def at(places: np.ndarray) -> np.ndarray:
-        return ndimage.map_coordinates(left, [states.frame, *places.T], order=1)
+        return values_at(left, states.frame, places)
 
     here, sides = at(spots.cells), []
     for turned in _turned(offsets):
@@ -94,13 +94,9 @@ def lumps(span: Span, prior: Prior, states: States) -> np.ndarray:
     (left,) = span.residuals(prior, states, (1,))
     ways = np.array([way for way in itertools.product((-1, 0, 1), repeat=prior.rank) if any(way)])
     ways = ways / np.linalg.norm(ways, axis=1, keepdims=True)
+    moves = np.concatenate([prior.widths * far * ways for far in _ASIDE])
     sums = np.array(
-        [
-            states.track_sums(
-                ndimage.map_coordinates(left, [states.frame, *(cells + m).T], order=1)
-            )
-            for m in np.concatenate([prior.widths * far * ways for far in _ASIDE])
-        ]
+        [states.track_sums(own) for own in values_at(left, states.frame, cells + moves[:, None])]
     )
     # A peak beside a track may be one more target, so it counts for little more than the dips do.
     dips = np.mean(np.minimum(states.sign * sums, 0) ** 2, axis=0)

@@ -1,10 +1,15 @@
 """Where more states may be: at peaks of what is left, and where tracks have gaps or ends."""
 
+import functools
 import itertools
 import math
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from tiemb_jax._maths.filters import nonzero, values_at
+from tiemb_jax._maths.stacks import Near, cellwise
 from tiemb_jax._smoother.chains import smoothed
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.span import Span
@@ -19,31 +24,32 @@ _WIDER, _UNUSUAL = 2.0, 6.0
 _BEYOND = 8
 
 
+@cellwise
+def _merits(narrow: Array, wide: Array, cost: Array, sign: Array) -> Array:
+    narrow, wide = (jnp.where(sign * own < 0, 0, own**2) for own in (narrow, wide))
+    return jnp.maximum(narrow, wide - cost)
+
+
+@cellwise
+def _summits(merits: Near, least: Array, reach: Array) -> Array:
+    ways = [way for way in itertools.product((-1, 0, 1), repeat=len(merits.shape)) if any(way)]
+    around = (merits.beside([w and w * far for w in way], 0) for way in ways for far in (1, reach))
+    return merits.here >= functools.reduce(jnp.maximum, around, least)
+
+
 def peaks(span: Span, prior: Prior, states: States, least: float = _HOPEFUL) -> States:
     """New states, each a track of its own, where the frames less the known ones have a peak."""
-    scales, costs = np.ones(1), np.zeros(1)
+    scales, cost = np.ones(1), 0.0
     if prior.spot is not None:
-        cost = math.log(_WIDER) ** 2 / (prior.traits.spread[SIZE] + 0.02)
-        scales, costs = np.array([1, _WIDER]), np.array([0, min(cost, 2 * _UNUSUAL)])
+        cost = min(math.log(_WIDER) ** 2 / (prior.traits.spread[SIZE] + 0.02), 2 * _UNUSUAL)
+        scales = np.array([1, _WIDER])
     images, sign = span.residuals(prior, states, tuple(scales)), sum(prior.signs)
-    found = []
-    for image, limit in zip(images, np.sqrt(least**2 + costs).tolist(), strict=True):
-        found += [
-            np.flatnonzero(image > limit if own > 0 else image < -limit) for own in prior.signs
-        ]
-    cells = np.column_stack(np.unravel_index(np.unique(np.concatenate(found)), images[0].shape))
-
-    def merits(cells: np.ndarray) -> np.ndarray:
-        scores = np.stack([image[*cells.T] for image in images])
-        return (np.maximum(sign * scores, 0) if sign else scores) ** 2 - costs[:, None]
-
-    last, best = np.array(images[0].shape) - 1, merits(cells).max(axis=0)
-    for distance in sorted({1, math.ceil(prior.width)}):
-        for move in itertools.product([0], *[(-distance, 0, distance)] * prior.rank):
-            higher = best >= merits(np.clip(cells + move, 0, last)).max(axis=0)
-            cells, best = cells[higher], best[higher]
-    scale, frame = merits(cells).argmax(axis=0), cells[:, 0]
-    score = np.choose(scale, [image[*cells.T] for image in images]).astype(float)
+    merits = _merits(images[0], images[-1], cost, sign)
+    cells = nonzero(_summits(merits, least**2, math.ceil(prior.width)))[0]
+    frame = cells[:, 0]
+    scores = np.array([values_at(image, frame, cells[:, 1:]) for image in images])
+    scale = np.argmax(np.where(sign * scores < 0, 0, scores**2) - cost * (scales > 1)[:, None], 0)
+    score = np.choose(scale, scores)
     traits = np.tile(prior.traits.mean, (len(cells), 1))
     if prior.spot is not None:
         traits[:, BRIGHTNESS] = brightness_of(np.abs(score), span.deviation[*cells.T], prior.rank)

@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from tiemb_jax._maths.pages import Layout
 from tiemb_jax._maths.programs import COMPILING
 from tiemb_jax._smoother.chains import Smoothed, smoothed
 from tiemb_jax._smoother.clutter import lumps, satellites, spikes
 from tiemb_jax._smoother.link import relinked
-from tiemb_jax._smoother.pages import Layout
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.propose import continuations, peaks
 from tiemb_jax._smoother.span import Span
@@ -41,7 +41,7 @@ def best_tracks(span: Span, prior: Prior, seeds: States) -> Smoothed:
 def prepare(prior: Prior, planes: Iterable[str]) -> None:
     """Start to compile in another thread, by smoothing two states on frames of nothing."""
     parts, precision = (prior.sensor, prior.dynamics), prior.model.filter.precision
-    key = jax.tree.structure(parts), tuple(planes), Layout.of(prior.shape)[1], precision
+    key = jax.tree.structure(parts), tuple(planes), Layout.of(prior.shape).length, precision
     if key in _prepared:
         return
     _prepared.add(key)

@@ -11,13 +11,15 @@ import numpy as np
 from jax import Array
 
 from tiemb_jax._filter.exchange import conditional_moments
-from tiemb_jax._maths.programs import FOR_CELLS, program, stored
+from tiemb_jax._maths.filters import matched
+from tiemb_jax._maths.pages import Layout, by_runs, precision_for
+from tiemb_jax._maths.programs import FOR_CELLS, FOR_PAGES, program, stored
+from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._maths.threads import in_parallel
 from tiemb_jax._models.model import Hidden, Model
 from tiemb_jax._models.per_frame import with_values
 from tiemb_jax._models.profile import HALO_RADII
 from tiemb_jax._smoother.blocks import block_of, calls, lanes_first
-from tiemb_jax._smoother.pages import Layout, by_runs, matched
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.spot import FLATNESS, peaks_of
 from tiemb_jax._smoother.states import States
@@ -44,11 +46,16 @@ class Page:
     """Some of the frames, and the numbers of the noise that differ from cell to cell."""
 
     frames: range
-    values: Array
-    planes: dict[str, Array]
-    light: Hidden | None = None
+    values: Stack
+    planes: dict[str, Stack]
+    light: Any = None
+    """A `Hidden` of stacks."""
     drawn: tuple[bytes, np.ndarray, Stroke] | None = None
     """What the light was drawn with, a hash of each state, and its stroke with all its parts."""
+
+    def arrays(self) -> tuple[Array, dict[str, Array], Hidden]:
+        """The values, the planes and the light, as compiled code takes them."""
+        return jax.tree.map(lambda own: own.pages[0].values, (self.values, self.planes, self.light))
 
 
 @program(donated="light", options=FOR_CELLS)
@@ -65,10 +72,10 @@ def _drawn(light: Hidden, sensor: Model, discs: Discs, strokes: Stroke, count: A
     return jax.lax.fori_loop(jnp.int32(0), count, block, light)
 
 
-@program(options=FOR_CELLS)
-def _residual(
-    sensor: Model, values: Array, planes: dict[str, Array], light: Hidden, bare: Array, used: Array
-) -> Array:
+@program(donated="result", options=FOR_PAGES)
+def _residual(result: Array, sensor: Model, page: Any, bare: Array, sizes: Array) -> Array:
+    values, planes, light = page
+
     def run(cut: Callable[..., Any]) -> Array:
         noise, own = with_values(sensor, cut(planes)).noise, cut(light)
         totals = Hidden(own.signal, jnp.where(bare, 0, total_spread(own)))
@@ -76,7 +83,7 @@ def _residual(
         left = (cut(values) - mean) * jax.lax.rsqrt(variance)
         return jnp.where(jnp.isnan(left), 0, left)
 
-    return by_runs(run, jnp.zeros_like(values), used)
+    return by_runs(run, result, sizes)
 
 
 def total_spread(light: Hidden) -> Array:
@@ -103,20 +110,19 @@ class Span:
         self.times = np.arange(float(len(frames))) if gaps is None else np.cumsum(gaps, dtype=float)
         self.origins, self.layout = origins, Layout.of(frames.shape[1:])
         self.pages = list[Page]()
-        for own in np.array_split(range(len(frames)), -(-len(frames) // self.layout.frames)):
-            part = slice(own[0], own[-1] + 1)
-            with self.precision():
-                pages = jax.tree.map(
-                    lambda a, part=part: self.layout.page_of(
-                        np.broadcast_to(a, frames.shape)[part], frames.dtype
-                    ),
-                    (frames, dict(planes)),
-                )
-            self.pages.append(Page(range(part.start, part.stop), *pages))
+        # Pages of about one length share the work evenly among the cores.
+        length = -(-len(frames) // -(-len(frames) // self.layout.frames))
+        for first in range(0, len(frames), length):
+            part = slice(first, min(first + length, len(frames)))
+            stacks = jax.tree.map(
+                lambda a, part=part: Stack.of(np.broadcast_to(a, frames.shape)[part], frames.dtype),
+                (frames, dict(planes)),
+            )
+            self.pages.append(Page(range(part.start, part.stop), *stacks))
 
     def precision(self) -> Any:
         """A block in which JAX works in the precision of the frames."""
-        return jax.enable_x64(self.frames.dtype == np.float64)
+        return precision_for(self.frames.dtype)
 
     def cells(self, prior: Prior, states: States) -> np.ndarray:
         """The fractional indices of the states in their frames."""
@@ -193,14 +199,12 @@ class Span:
                     drawn = np.r_[old[kept], own[new]], _joined(_rows(before, kept), added)
                     page.drawn, changes = (drawn_with, *drawn), gone._replace(weight=-gone.weight)
                     return self._paint(page, sensor, discs, _joined(changes, added))
-            page.light, page.drawn = self._darkness(sensor), (drawn_with, own, strokes)
+            dark: Any = functools.partial(page.values.mixed, np.zeros((len(page.frames),) * 2))
+            page.light = Hidden(dark(), dark() if _has_spread(sensor) else None)
+            page.drawn = drawn_with, own, strokes
             return self._paint(page, sensor, discs, strokes)
 
         self.by_pages(draw, states.frame)
-
-    def _darkness(self, sensor: Model) -> Hidden:
-        zeros: Any = functools.partial(np.zeros, self.layout.length, self.frames.dtype)
-        return jax.device_put(Hidden(zeros(), zeros() if _has_spread(sensor) else None))
 
     def _paint(self, page: Page, sensor: Model, discs: Discs, strokes: Stroke) -> None:
         rows = np.repeat(np.arange(len(strokes.part)), strokes.part)
@@ -210,7 +214,9 @@ class Span:
             own = own._replace(
                 part=parts[places], weight=own.weight * counted.reshape(places.shape)
             )
-            page.light = _drawn(page.light, sensor, discs, own, used)
+            light = _drawn(page.arrays()[2], sensor, discs, own, used)
+            for stack, values in zip(*map(jax.tree.leaves, (page.light, light)), strict=True):
+                stack.pages[0].values = values
 
     def _reach(self, prior: Prior, states: States) -> np.ndarray:
         """How far each is drawn, in usual widths."""
@@ -227,28 +233,27 @@ class Span:
     def light(self, prior: Prior, states: States) -> np.ndarray:
         """The sum of the states' h in each frame."""
         self.draw(prior, states)
-        pages: Any = self.pages
-        return np.concatenate([self.layout.frames_of(p.light.signal, len(p.frames)) for p in pages])
+        return Stack.joined([page.light.signal for page in self.pages]).host()
 
     def residuals(
         self, prior: Prior, states: States, scales: tuple[float, ...], *, bare: bool = False
-    ) -> list[np.ndarray]:
+    ) -> list[Stack]:
         """What the states leave of the frames in deviations, through some matched filters.
 
         `scales` are their widths over the usual, and 0 is no filter. With `bare`, the deviations
         are those of an empty frame.
         """
         self.draw(prior, states)
-        results = [np.empty_like(self.frames) for _ in scales]
 
-        def one(page: Page, _: np.ndarray) -> None:
-            count, part = len(page.frames), slice(page.frames.start, page.frames.stop)
-            known = page.values, page.planes, page.light, np.bool_(bare), self.layout.used(count)
-            left, widths = _residual(prior.sensor, *known), [s * prior.widths for s in scales]
-            matched(self.layout, left, count, widths, [own[part] for own in results])
+        def one(page: Page, _: np.ndarray) -> list[Stack]:
+            left = Stack.unset(self.layout.shape, len(page.frames), self.frames.dtype)
+            known = prior.sensor, page.arrays(), np.bool_(bare), self.layout.sizes(len(left))
+            left.pages[0].values = _residual(left.pages[0].values, *known)
+            return [matched(left, scale * prior.widths) if scale else left for scale in scales]
 
-        self.by_pages(one, np.zeros(0, int))
-        return results
+        return [
+            Stack.joined(own) for own in zip(*self.by_pages(one, np.zeros(0, int)), strict=True)
+        ]
 
 
 def _has_spread(sensor: Model) -> bool:

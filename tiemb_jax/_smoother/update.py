@@ -379,13 +379,10 @@ def _measured(
             for block, real, used in calls(group[np.argsort(parts[group], kind="stable")], _BLOCKS):
                 who = np.concatenate([near.T[:crowd, block], block[None]])
                 taken = np.where(who < 0, block, who)
-                anchor, whole = (
-                    Anchor._make(a.take(block, -1) for a in anchors),
-                    (page.values, page.planes, page.light),
-                )
+                anchor = Anchor._make(a.take(block, -1) for a in anchors)
                 chosen = _Member._make(np.moveaxis(a.take(taken, -1), -3, 0) for a in members)
                 item = _Item(anchor, parts[block], chosen, who >= 0)
-                site = _sites(known, whole, discs, item, used, coupled)
+                site = _sites(known, page.arrays(), discs, item, used, coupled)
                 fields = (np.moveaxis(listed(a, real), -1, 0) for a in site)
                 found.append((block.ravel()[:real], _Site._make(fields)))
         return found

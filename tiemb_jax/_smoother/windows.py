@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tiemb_jax._maths.pages import Layout
 from tiemb_jax._maths.programs import stored
 from tiemb_jax._maths.pytrees import take
 from tiemb_jax._maths.small import total
 from tiemb_jax._models.footprint import Footprint, hidden
 from tiemb_jax._models.model import Hidden, Model, own_kinds
-from tiemb_jax._smoother.pages import Layout
 from tiemb_jax._smoother.prior import Prior
 
 PART = 64
