@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from tiemb_jax._maths.programs import FOR_LANES, program
+from tiemb_jax._maths.threads import in_parallel
 from tiemb_jax._smoother import messages
 from tiemb_jax._smoother.blocks import LANES, calls, listed, packed, scanned, unpacked
 from tiemb_jax._smoother.messages import Belief, Message, Posterior, Step, given, newborn, with_site
@@ -20,7 +21,8 @@ from tiemb_jax._smoother.states import States
 
 NEGLIGIBLE = 0.3
 """In deviations: a change of a state, or an error of its linearisation, that calls for no work."""
-_BLOCKS = 8
+# The blocks in one call, and the states that are worth a thread.
+_BLOCKS, _SHARE = 8, 3000
 
 
 def _steps(dynamics: Dynamics) -> Callable[..., Step]:
@@ -119,6 +121,20 @@ class Passes:
         self, function: Any, kind: Any, order: np.ndarray, tracks: np.ndarray, *tables: np.ndarray
     ) -> list[np.ndarray]:
         """Scan the states in an order that keeps their tracks together, carrying some `kind`."""
+        starts = np.append(np.flatnonzero(np.diff(tracks[order], prepend=-1)), len(order))
+        cuts = np.unique(
+            starts[np.searchsorted(starts, np.linspace(0, len(order), 2 + len(order) // _SHARE))]
+        )
+        parts = in_parallel(
+            lambda own: self._lanes(function, kind, own, tracks, tables),
+            np.split(order, cuts[1:-1]),
+        )
+        where = np.argsort(order)
+        return [np.concatenate(own, axis=-1).take(where, -1) for own in zip(*parts, strict=True)]
+
+    def _lanes(
+        self, function: Any, kind: Any, order: np.ndarray, tracks: np.ndarray, tables: Any
+    ) -> list[np.ndarray]:
         count, first = len(order), np.diff(tracks[order], prepend=-1) != 0
         cuts = np.searchsorted(starts := np.flatnonzero(first), np.linspace(0, count, LANES + 1))
         cuts = np.append(starts, count)[cuts]
@@ -134,7 +150,7 @@ class Passes:
             carry, results = self._call(function, carry, items, used)
             found.append([listed(own, rows.size) for own in results])
         where = np.empty(count, int)
-        where[order[places[real]]] = np.flatnonzero(real)
+        where[places[real]] = np.flatnonzero(real)
         return [np.concatenate(own, axis=-1).take(where, -1) for own in zip(*found, strict=True)]
 
     def futures(self, states: States) -> Futures:
@@ -153,11 +169,15 @@ class Passes:
         self, tails: np.ndarray, heads: np.ndarray, beliefs: np.ndarray, futures: Futures
     ) -> list[np.ndarray]:
         """`_joined` for links from some states, whose beliefs are in a table, to some others."""
-        found, periods = [], self.times[heads] - self.times[tails]
-        for places, real, used in calls(np.arange(len(heads)), _BLOCKS):
+        periods = self.times[heads] - self.times[tails]
+
+        def one(call: tuple[np.ndarray, int, Any]) -> list[np.ndarray]:
+            places, real, used = call
             ends = (table.take(heads[places], 1) for table in (self.sites, futures.both))
             items = beliefs.take(tails[places], 1), *ends, periods[places]
-            found.append([listed(own, real) for own in self._call(_joined, None, items, used)[1]])
+            return [listed(own, real) for own in self._call(_joined, None, items, used)[1]]
+
+        found = in_parallel(one, calls(np.arange(len(heads)), _BLOCKS))
         return [np.concatenate(own, axis=-1) for own in zip(*found, strict=True)]
 
 

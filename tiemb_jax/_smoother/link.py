@@ -54,22 +54,32 @@ def _swept(span: Span, prior: Prior, states: States, longest: int) -> np.ndarray
     apart = np.maximum(apart + prior.log_cells + prior.log_birth(starts + future, states.last), 0)
     past, track, taken = starts.copy(), np.arange(count), np.zeros(count, bool)
     order, near = np.argsort(frame, kind="stable"), _Gate(span, prior, states, longest)
-    frames = frame[order]
+    frames, tried, scores = frame[order], np.array([count**2]), np.zeros(1)
     for now in np.unique(frame):
         low, middle, high = np.searchsorted(frames, [now - longest, now, now + longest])
         tails, heads = order[low:middle], order[middle:high]
         tails, heads = near.pairs(tails[~taken[tails]], heads[frame[heads] - now < since[heads]])
         if not np.any(frame[heads] == now):
             continue
-        updated, joined = passes.joined(tails, heads, beliefs, futures)
+        # A link over a gap competes at every frame of that, with the same score.
+        keys = tails * count + heads
+        rows = np.searchsorted(tried, keys)
+        joined, due = scores[rows], frame[heads] == now
+        fresh = np.flatnonzero((tried[rows] != keys) | due)
+        updated, joined[fresh] = passes.joined(tails[fresh], heads[fresh], beliefs, futures)
+        order_of_keys = np.argsort(keys)
+        tried, scores = (
+            np.append(keys[order_of_keys], count**2),
+            np.append(joined[order_of_keys], 0),
+        )
         lasted = past[tails] + prior.log_gap(frame[heads] - frame[tails])
         joined += prior.log_cells + np.log(prior.density) + lasted + future[heads]
         ended = prior.log_birth(past[tails] + ends[tails], track[tails] == tails)
         ended = np.maximum(ended + beliefs[0, tails] + prior.log_cells, 0)
         chosen = _best_pairs(tails, heads, joined - ended - apart[heads])
-        chosen = chosen[frame[heads[chosen]] == now]
+        chosen = chosen[due[chosen]]
         tails, heads = tails[chosen], heads[chosen]
-        beliefs[:, heads], past[heads] = updated[:, chosen], lasted[chosen]
+        beliefs[:, heads], past[heads] = updated[:, np.searchsorted(fresh, chosen)], lasted[chosen]
         track[heads], taken[tails] = track[tails], True
     return track
 
