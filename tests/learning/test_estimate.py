@@ -197,13 +197,24 @@ def test_a_long_recording_of_large_frames_is_only_sampled():
     def chunks(run, start, size):
         read.append(size)
         frames = random().standard_normal((size, 300, 400), np.float32)
-        frames[:, -80:, -80:] += corner
+        frames[:, -80:, -80:] += corner[:size]
         yield frames
 
     recording = tj.open_recording(np.zeros((2, 300, 400)))
     model = tj.estimate_model(dataclasses.replace(recording, frames=10**6, chunks=chunks))
-    assert read == [32]
+    assert read == [32, 16, 16, 16]
     assert_spots(model)
+
+
+@pytest.mark.slow
+def test_targets_that_change_late_are_in_the_sample(caplog):
+    parts = (
+        spots(seed=k, shape=(256, 48, 48), count=3, step=0.2 + 0.6 * k, peak=8) for k in (0, 1)
+    )
+    with caplog.at_level(logging.INFO, "tiemb_jax"):
+        motion = tj.estimate_model(noisy(np.concatenate(list(parts)))).motion
+    assert "frames 0 to 255, frames 384 to 511" in caplog.text
+    assert [motion.still**0.5, motion.intensity**0.5] == pytest.approx([0.2, 0.8], rel=0.2)
 
 
 def test_targets_that_come_late_are_found():

@@ -88,6 +88,7 @@ def _quiet(stretch: Stretch) -> np.ndarray:
     near = np.zeros(stretch.frames.shape, bool)
     if stretch.learnt is not None:
         span, prior, states = stretch.learnt.tracks[:3]
+        states = states.rows(states.frame < len(near))
         near[span.nearest(states.frame, span.cells(prior, states))] = True
         side = 2 * math.ceil(2.5 * prior.width) + 1
         near = ndimage.maximum_filter(near, (1, *(side,) * (near.ndim - 1)))

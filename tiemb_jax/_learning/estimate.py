@@ -1,6 +1,7 @@
 """A model for a recording that comes with none."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -15,7 +16,7 @@ from tiemb_jax._learning.document import document_of
 from tiemb_jax._learning.echoes import echo_document
 from tiemb_jax._learning.known import Known, needs_model_file
 from tiemb_jax._learning.radar import decibel_of
-from tiemb_jax._learning.sample import Sample, stretches
+from tiemb_jax._learning.sample import Sample, later_halves, places_in, sample_at
 from tiemb_jax._learning.stretch import examine, shows_magnitudes
 from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.model import Model
@@ -83,12 +84,18 @@ def _in_part(changes: dict[str, Any], part: Part) -> dict[str, Any]:
 
 
 def _first_document(recording: Recording, known: Known) -> Document:
-    """The model of the first stretch that shows targets."""
+    """The model of the first stretch that shows targets, together with those after it."""
     name = recording.name
     tried: list[str] = []
     last = None
-    for words, sample in stretches(recording, periods_of(recording)):
-        frames = sample.frames
+    places, read = (
+        places_in(recording),
+        functools.partial(sample_at, recording, periods_of(recording)),
+    )
+    for number, place in enumerate(places):
+        if (sample := read(place)) is None:
+            break
+        frames, words = sample.frames, sample.words
         if len(frames) < 2 and not tried:
             raise needs_model_file(f"{name} was read as one frame, which shows no motion")
         sample, keys = _as_magnitudes(sample, known)
@@ -96,13 +103,15 @@ def _first_document(recording: Recording, known: Known) -> Document:
         if strong and (found := echo_document(sample.frames, known)) is not None:
             log.info(f"Estimated a model from {found[1]:,} paths of strong echoes in {words}.")
             return found[0] | {"background": found[0]["background"] | keys}
-        stretch = examine(sample, known, 1 if tried else 3) if len(frames) > 1 else None
+        later = filter(None, map(read, later_halves(places[number:])))
+        others = (_as_decibel(own, keys.get("decibel")) for own in later)
+        stretch = examine(sample, others, known, 1 if tried else 3) if len(frames) > 1 else None
         if stretch is not None:
             stretch = stretch._replace(background=dataclasses.replace(stretch.background, **keys))
         if stretch is not None and stretch.learnt is not None:
             part = f", over {stretch.share:.0%} of the view" if stretch.share < 1 else ""
-            count = stretch.learnt.tracks.states.last.sum()
-            log.info(f"Estimated a model from {count:,} paths in {words}{part}.")
+            count, every = stretch.learnt.tracks.states.last.sum(), [words, *stretch.others]
+            log.info(f"Estimated a model from {count:,} paths in {', '.join(every)}{part}.")
             return document_of(stretch, known)
         tried.append(words)
         last = stretch or last
@@ -127,8 +136,15 @@ def _as_magnitudes(sample: Sample, known: Known) -> tuple[Sample, Document]:
     if decibel is None:
         return sample, {}
     log.info(f"Took the values for logarithms, with {decibel:.3g} for each decibel.")
-    sample = sample._replace(frames=from_decibels(Stack.of(frames), decibel).host(), complex=True)
-    return sample, {"decibel": float(f"{decibel:.3g}")}
+    return _as_decibel(sample, decibel), {"decibel": float(f"{decibel:.3g}")}
+
+
+def _as_decibel(sample: Sample, decibel: float | None) -> Sample:
+    if decibel is None:
+        return sample
+    return sample._replace(
+        frames=from_decibels(Stack.of(sample.frames), decibel).host(), complex=True
+    )
 
 
 def _described(document: dict[str, Any]) -> Iterator[str]:

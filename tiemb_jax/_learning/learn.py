@@ -66,15 +66,16 @@ class Learnt(NamedTuple):
     """Whether only sums over many frames showed them."""
 
 
-Filming = Callable[[float, int], Span]
-"""The sample without its background, for spots of a width and a sign, or 0 for either."""
+Filming = Callable[[float, int, bool], tuple[Span, np.ndarray]]
+"""The sample without its background, for spots of a width and a sign, and the scene's shifts.
+
+A sign of 0 is for either. The last argument asks for all stretches, and not only the first.
+"""
 
 
-def learnt_from(
-    guess: Guess, film: Filming, shifts: np.ndarray | None, known: Known
-) -> Learnt | None:
-    """What a guess leads to, unless that is nothing. The scene may have moved by `shifts`."""
-    span = film(guess.width, 0)
+def learnt_from(guess: Guess, film: Filming, known: Known, *, may_shake: bool) -> Learnt | None:
+    """What a guess leads to, unless that is nothing. The targets `may_shake` with the scene."""
+    span = film(guess.width, 0, False)[0]
     prior = wide_open(span, guess, known)
     none = smoothed(span, prior, states_on(span, prior, Paths.none(prior.rank), guess.sign, 0))
     tracks = _rounds(_with_more(none, guess.paths, guess.sign), 2)
@@ -83,7 +84,8 @@ def learnt_from(
     if len(known.signs) > 1 and known.additive:
         tracks = _with_other_sign(tracks, always="signal.polarity" in known)
     signs = tracks.prior.signs
-    tracks = _refreshed(film(tracks.prior.width, sum(signs)), *tracks[1:3])
+    span, shifts = film(tracks.prior.width, sum(signs), True)
+    tracks = _refreshed(span, *tracks[1:3])
     for sign in signs:
         (left,) = tracks.span.residuals(*tracks[1:3], (0,))
         tracks = _with_more(tracks, best_paths(left, max(tracks.prior.width, 0.6), sign), sign)
@@ -91,7 +93,7 @@ def learnt_from(
     if not _credible(tracks, known):
         return None
     ways = [tracks]
-    if shifts is not None:
+    if may_shake:
         ways = [_seen_from(tracks, known.origins(own)) for own in (shifts, 0 * shifts)]
     trials = [simplest_motion(own, known.motions) for own in ways]
     tracks, motion = max(trials, key=lambda trial: log_likelihood(trial[0]))

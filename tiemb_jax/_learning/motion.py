@@ -160,7 +160,7 @@ def refitted_life(tracks: Smoothed) -> Prior:
     frames = max((~np.isnan(seen)).reshape(len(seen), -1).any(axis=1).sum(), 1)
     flashing = prior.flashes > 2 * NO_FLASHES
     single, values = states.first & states.last & flashing, frames * math.prod(prior.shape)
-    left = (len(seen) - 1 - states.frame)[states.last & ~single]
+    left = span.after[states.frame][states.last & ~single]
     (off, on), ending = prior.blinking, prior.ending
     # A track that stops may have ended, or be dark for the frames that are left.
     unseen = off * (1 - on) ** (left[left > 0] - 1.0)

@@ -35,12 +35,12 @@ def poses_of(frames: np.ndarray, background: Background, stated: bool) -> Poses:
 def sky_poses(
     sample: Sample,
     tile: Tile,
-    frames: np.ndarray,
     measured: Poses,
     background: Background,
     known: Known,
 ) -> Poses | None:
     """The poses that the files' WCS gives, if they move and the stars do not belie them."""
+    frames = sample.frames
     refused = any(
         f"background.{key}" in known and not getattr(background, key) for key in ("wcs", "register")
     )
@@ -73,7 +73,8 @@ def only_spots_move(frames: np.ndarray, learnt: Learnt | None) -> bool:
     heights = peaks_of(tracks.states.traits, tracks.prior.rank) / tracks.noise()
     reach = 2 + 1.3 * np.log(np.maximum(heights, 1))
     furthest = np.max(reach * tracks.prior.scales(tracks.states.traits)[1])
-    for own, squares, index, inside, _ in patches(tracks, np.arange(len(reach)), furthest):
+    rows = np.flatnonzero(tracks.states.frame < len(frames))
+    for own, squares, index, inside, _ in patches(tracks, rows, furthest):
         rest.flat[index[inside & (squares < reach[own, None] ** 2)]] = np.nan
     detail = detail_of(centred(rest))
     return not scene_moves(detail, registered(detail)[0])

@@ -23,12 +23,12 @@ from tiemb_jax._maths.filters import (
 )
 from tiemb_jax._maths.stacks import Stack
 
-_VALUES = 1 << 21
-_MOST_VALUES = 1 << 26
-_FRAMES = 32, 256
+# The values of a stretch, the most that are read for one, and its least and most frames.
+_VALUES, _MOST_VALUES, _FRAMES = 1 << 21, 1 << 26, (32, 256)
+# In cells: the side of the part of a large frame that is searched.
 _SIDE = 256
-_STRETCHES = 4
-_MOST_BAD = 10_000
+# The most stretches, and the most cells that are listed as bad.
+_STRETCHES, _MOST_BAD = 4, 10_000
 
 Tile = tuple[slice, ...]
 
@@ -43,30 +43,63 @@ class Sample(NamedTuple):
     """Whether they are known to be magnitudes."""
     sky: Sky | None = None
     first: int = 0
+    words: str = ""
+    """Which frames they are."""
+
+    def cut(self, tile: Tile) -> "Sample":
+        """Some of the cells."""
+        variance = None if self.variance is None else self.variance[:, *tile].copy()
+        return self._replace(frames=self.frames[:, *tile].copy(), variance=variance)
 
 
-def stretches(recording: Recording, gaps: np.ndarray | None) -> Iterator[tuple[str, Sample]]:
-    """A few runs of consecutive frames, from first to last: and words for each."""
+class Place(NamedTuple):
+    run: int
+    start: int
+    length: int
+
+
+def places_in(recording: Recording) -> list[Place]:
+    """A few stretches that are spread over a recording, from first to last."""
     cells, total = math.prod(recording.frame_shape), recording.frames
     length = min(max(_VALUES // cells, _FRAMES[0]), _FRAMES[1], max(_MOST_VALUES // cells, 8))
     if (recording.runs or 1) > 1:
-        places = [(run, 0) for run in range(min(recording.runs or 1, _STRETCHES))]
-    elif total is None:
-        places = [(0, n * length) for n in range(_STRETCHES if recording.repeatable else 1)]
-    else:
-        starts = np.linspace(0, max(total - length, 0), min(-(-total // length), _STRETCHES))
-        places = [(0, round(start)) for start in starts]
-    for run, start in places:
-        frames = next(recording.chunks(run, start, length), None)
-        if frames is None:
-            return
-        words = f"frames {start} to {start + len(frames) - 1}"
-        own = None if gaps is None else gaps[start : start + len(frames)]
-        stated = recording.variance_of(run, start, length)
-        yield (
-            words + (f" of run {run}" if recording.runs else ""),
-            Sample(frames, stated, own, recording.magnitudes, recording.sky, start),
-        )
+        return [Place(run, 0, length) for run in range(min(recording.runs or 1, _STRETCHES))]
+    if total is None:
+        return [
+            Place(0, n * length, length) for n in range(_STRETCHES if recording.repeatable else 1)
+        ]
+    starts = np.linspace(0, max(total - length, 0), min(-(-total // length), _STRETCHES))
+    return [Place(0, round(start), length) for start in starts]
+
+
+def later_halves(places: list[Place]) -> list[Place]:
+    """Of all places but the first, the later half, unless the first holds a part of that."""
+    halves = (
+        Place(run, start + length // 2, length - length // 2) for run, start, length in places[1:]
+    )
+    return [
+        own
+        for own in halves
+        if own.run != places[0].run or own.start >= places[0].start + places[0].length
+    ]
+
+
+def sample_at(recording: Recording, gaps: np.ndarray | None, place: Place) -> Sample | None:
+    """The frames of a place, if there are any."""
+    if (frames := next(recording.chunks(*place), None)) is None:
+        return None
+    run, start, _ = place
+    words = f"frames {start} to {start + len(frames) - 1}" + f" of run {run}" * bool(recording.runs)
+    own = None if gaps is None else gaps[start : start + len(frames)]
+    return Sample(
+        frames,
+        recording.variance_of(*place),
+        own,
+        recording.magnitudes,
+        recording.sky,
+        start,
+        words,
+    )
 
 
 def in_memory(frames: np.ndarray) -> Recording:

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,6 @@ from tiemb_jax._learning.dim import dim_targets
 from tiemb_jax._learning.known import MAGNITUDES, Known
 from tiemb_jax._learning.learn import Learnt, learnt_from, prepare_to_learn
 from tiemb_jax._learning.noise import are_magnitudes, noise_level
-from tiemb_jax._learning.paths import matched
 from tiemb_jax._learning.poses import at_rest, coherence, only_spots_move, poses_of, sky_poses
 from tiemb_jax._learning.sample import (
     Sample,
@@ -33,7 +33,6 @@ from tiemb_jax._maths.filters import constant, mean_over_time, present, sampled,
 from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.background import Background
 from tiemb_jax._smoother.rounds import total_odds
-from tiemb_jax._smoother.span import Span
 
 # The width in cells for which a scene is first separated from spots of unknown size.
 _FIRST_WIDTH = 1.6
@@ -61,11 +60,16 @@ class Stretch(NamedTuple):
     """The first cell of that part."""
     shape: tuple[int, ...] = ()
     """Of a whole frame."""
+    others: tuple[str, ...] = ()
+    """Words for the other stretches that the targets were learnt from."""
 
 
-def examine(sample: Sample, known: Known, tiles: int) -> Stretch | None:
-    """The scene in the first of up to `tiles` parts that shows spots, or None if all is blank."""
-    frames, variance, gaps = sample[:3]
+def examine(sample: Sample, others: Iterator[Sample], known: Known, tiles: int) -> Stretch | None:
+    """The scene in the first of up to `tiles` parts that shows spots, or None if all is blank.
+
+    Once it has, the `others` are read, and the spots are learnt from a part of each as well.
+    """
+    frames = sample.frames
     sigma, noisy = noise_level(frames)
     if not sigma:
         return None
@@ -82,31 +86,49 @@ def examine(sample: Sample, known: Known, tiles: int) -> Stretch | None:
     given.setdefault("skip_flashes", not magnitudes)
     kind = "magnitudes" if magnitudes else "counts" if known.noise == "poisson" else "additive"
 
-    def search(background: Background, despike: bool, tile: Tile, part: np.ndarray) -> Stretch:
-        poses = poses_of(part, background, "background.register" in known)
-        if (stated_poses := sky_poses(sample, tile, part, poses, background, known)) is not None:
-            poses, background = (
-                stated_poses,
-                dataclasses.replace(background, register=True, wcs=True),
-            )
+    later = list[tuple[Sample, Tile]]()
+
+    def views_of(part: Sample, tile: Tile, background: Background, stated: bool) -> Views:
+        poses = poses_of(part.frames, background, stated)
+        if (on_sky := sky_poses(part, tile, poses, background, known)) is not None:
+            poses, background = on_sky, dataclasses.replace(background, register=True, wcs=True)
         own = dataclasses.replace(background, register=background.register or not poses.still)
-        stated = None if variance is None else variance[:, *tile]
-        views = Views(part, own, sigma, poses, stated, kind)
+        return Views(part, own, sigma, poses, kind)
+
+    def searched(views: Views, tile: Tile, despike: bool) -> Stretch:
+        def other_views() -> list[Views]:
+            for other in others:
+                clean = _cleaned(other, views.background)
+                used = [tile, *(own for _, own in later)]
+                # Each stretch shows another part of a large frame, while there is one.
+                own = min(busiest_tiles(clean.frames, len(used) + 1), key=used.count)
+                later.append((clean.cut(own), own))
+            return [
+                views_of(*own, views.background, True) for own in later if len(own[0].frames) > 1
+            ]
+
         views.despike, views.whiten = despike, views.whiten and noisy
-        stretch = _searched(views, known, part.size / frames.size, gaps)
-        if own.register and not background.register and only_spots_move(part, stretch.learnt):
-            views = Views(part, background, sigma, at_rest(part), stated, kind)
-            views.despike, views.whiten = despike, views.whiten and noisy
-            other = _searched(views, known, part.size / frames.size, gaps)
+        views.others = other_views
+        return _searched(views, known, views.frames.size / frames.size)
+
+    def search(background: Background, despike: bool, tile: Tile, part: Sample) -> Stretch:
+        views = views_of(part, tile, background, "background.register" in known)
+        stretch = searched(views, tile, despike)
+        measured = views.background.register and not (background.register or views.background.wcs)
+        if measured and only_spots_move(part.frames, stretch.learnt):
+            other = searched(
+                Views(part, background, sigma, at_rest(part.frames), kind), tile, despike
+            )
             return max(other, stretch, key=lambda own: coherence(own.learnt))
         return stretch
 
     def look(background: Background, despike: bool) -> Stretch:
-        clean = all_frames(cleaned(background, in_memory(frames)))
-        for tile in busiest_tiles(clean, tiles):
-            if (stretch := search(background, despike, tile, clean[:, *tile])).learnt is not None:
+        clean = _cleaned(sample, background)
+        for tile in busiest_tiles(clean.frames, tiles):
+            if (stretch := search(background, despike, tile, clean.cut(tile))).learnt is not None:
                 break
-        return stretch._replace(corner=tuple(own.start for own in tile), shape=frames.shape[1:])
+        corner, words = tuple(own.start for own in tile), tuple(own.words for own, _ in later)
+        return stretch._replace(corner=corner, shape=frames.shape[1:], others=words)
 
     broad = not _narrow(known.width)
     given.setdefault(
@@ -121,6 +143,10 @@ def examine(sample: Sample, known: Known, tiles: int) -> Stretch | None:
         given["bad_cells"] = known.background.get("bad_cells")
         return look(Background(**given), False)
     return stretch
+
+
+def _cleaned(sample: Sample, background: Background) -> Sample:
+    return sample._replace(frames=all_frames(cleaned(background, in_memory(sample.frames))))
 
 
 def shows_magnitudes(sample: Sample, known: Known) -> bool:
@@ -145,14 +171,14 @@ def _half_step(frames: np.ndarray) -> float:
     return float(np.diff(values).min()) / 2 if 1 < len(values) < 30 else 0.0
 
 
-def _searched(views: Views, known: Known, share: float, gaps: np.ndarray | None) -> Stretch:
+def _searched(views: Views, known: Known, share: float) -> Stretch:
     background, magnitudes = views.background, views.kind == "magnitudes"
     if magnitudes:
         known = copy.copy(known)
         known.signs, known.additive = (1,), False
     widths = [_FIRST_WIDTH, *_wide_and_still(views)] if known.width is None else [known.width.max()]
-    trials = (_learnt(views, known, gaps, width) for width in widths)
-    if (learnt := _deeper(views, known, gaps, next(filter(None, trials), None))) is None:
+    trials = (_learnt(views, known, width) for width in widths)
+    if (learnt := _deeper(views, known, next(filter(None, trials), None))) is None:
         views.first_width = widths[0]
         view, reason = (
             views.view(widths[0], 0),
@@ -175,9 +201,7 @@ def _searched(views: Views, known: Known, share: float, gaps: np.ndarray | None)
     return Stretch(background, magnitudes, usual, frames, share, learnt, reason)
 
 
-def _learnt(
-    views: Views, known: Known, gaps: np.ndarray | None, first_width: float
-) -> Learnt | None:
+def _learnt(views: Views, known: Known, first_width: float) -> Learnt | None:
     """What the first guess that holds leads to. Spots that ride on the scene are sought first."""
     background, shifts, views.first_width = (
         views.background,
@@ -186,41 +210,26 @@ def _learnt(
     )
     stated, side = "background.carried" in known, min(views.frames.shape[1:])
     for carried in [background.carried] if stated else [True, False][not background.register :]:
-        film = functools.partial(_span, views, known, gaps, carried * shifts)
+        film = functools.partial(views.film, known, carried)
         for guess in guesses(views.steadied if carried else views, side, known.signs, known.width):
             views.forget_signs()
             paths = guess.paths
             paths = paths._replace(places=paths.places + carried * shifts[paths.frame])
-            choice = shifts if background.register and not stated else None
-            if learnt := learnt_from(guess._replace(paths=paths), film, choice, known):
+            may_shake = background.register and not stated
+            if learnt := learnt_from(guess._replace(paths=paths), film, known, may_shake=may_shake):
                 return learnt
     return None
 
 
-def _span(
-    views: Views,
-    known: Known,
-    gaps: np.ndarray | None,
-    shifts: np.ndarray,
-    width: float,
-    sign: int,
-) -> Span:
-    frames, sigma = views(width, sign), views.view(width, sign).sigma
-    deviation = (matched(frames, max(width, 0.6)).sigma * sigma).astype(np.float32)
-    frames = (frames.host() * sigma).astype(np.float32)
-    return Span(frames, deviation, {"noise.sigma": deviation}, gaps, known.origins(shifts))
-
-
-def _deeper(
-    views: Views, known: Known, gaps: np.ndarray | None, learnt: Learnt | None
-) -> Learnt | None:
+def _deeper(views: Views, known: Known, learnt: Learnt | None) -> Learnt | None:
     """What sums over many frames show, if single frames show little and those show more."""
     odds = 0.0
     if learnt is not None:
         ends = learnt.tracks.states.last
         if learnt.tracks.evidence()[ends].sum() > _PLAIN * len(ends):
             return learnt
-        odds = total_odds(learnt.tracks)
+        # Those sums see only the first stretch.
+        odds = total_odds(learnt.tracks.rows(learnt.tracks.states.frame < len(views.frames)))
     if known.depth == 1:
         return learnt
     background, views.first_width = (
@@ -230,10 +239,11 @@ def _deeper(
     if known.depth is None and views.view(views.first_width, 0).whitening is not None:
         return learnt  # Correlated noise gives such sums by itself.
     carried = background.carried if "background.carried" in known else background.register
-    width, origins = views.first_width, carried * views.poses.values[:, :-1]
-    film = functools.partial(_span, views, known, gaps, origins, width, 0)
-    frames = views.steadied(width) if carried else views(width)
-    found = dim_targets(frames, film, gaps, known, None if known.width is None else width)
+    frames = views.steadied(width := views.first_width) if carried else views(width)
+    given = None if known.width is None else width
+    found = dim_targets(
+        frames, lambda: views.film(known, carried, width, 0, False)[0], views.gaps, known, given
+    )
     return found[0] if found is not None and found[1] > odds else learnt
 
 

@@ -1,6 +1,8 @@
 """A sample without its scene and in units of its noise, for any guess at the spots."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +13,14 @@ from tiemb_jax._background.magnitudes import magnitude_scale
 from tiemb_jax._background.poses import Poses
 from tiemb_jax._background.separate import SPIKE, Aim, Separation, centred
 from tiemb_jax._background.whitening import width_before
-from tiemb_jax._learning.sample import all_frames, in_memory, typical_level
-from tiemb_jax._maths.filters import known, resampled, scaling
+from tiemb_jax._learning.known import Known
+from tiemb_jax._learning.paths import matched
+from tiemb_jax._learning.sample import Sample, all_frames, in_memory, typical_level
+from tiemb_jax._maths.filters import known as filled_with
+from tiemb_jax._maths.filters import resampled, scaling
 from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.background import Background
+from tiemb_jax._smoother.span import Span
 
 # The deviation and the mean of Rayleigh noise, over its sigma.
 _RAYLEIGH = math.sqrt(2 - math.pi / 2), math.sqrt(math.pi / 2)
@@ -33,17 +39,13 @@ class Views:
     """Each view is made once."""
 
     def __init__(
-        self,
-        frames: np.ndarray,
-        background: Background,
-        sigma: float,
-        poses: Poses,
-        variance: np.ndarray | None,
-        kind: str,
+        self, sample: Sample, background: Background, sigma: float, poses: Poses, kind: str
     ) -> None:
         """`kind` is the noise: "magnitudes", "counts" with their own level, or "additive"."""
-        self.frames, self.background, self.sigma = frames, background, sigma
-        self.poses, self.variance, self.kind = poses, variance, kind
+        self.frames, self.variance, self.gaps = sample[:3]
+        self.background, self.sigma, self.poses, self.kind = background, sigma, poses, kind
+        self.others: Callable[[], list[Views]] = list
+        """Those of the sample's other stretches."""
         self.despike, self.whiten = True, kind == "additive"
         self.first_width = 1.6
         self._made: dict[tuple[int, int], View] = {}
@@ -55,7 +57,7 @@ class Views:
 
     def steadied(self, width: float) -> Stack:
         """The frames for spots of either sign, each moved back by the scene's shift."""
-        frames = known(self(width), 0)
+        frames = filled_with(self(width), 0)
         maps = np.array([scaling(1, shift, frames.rank) for shift in self.poses.values[:, :-1]])
         return resampled(frames, maps, frames.shape, 3)
 
@@ -66,7 +68,11 @@ class Views:
         """
         size = background_size(width)
         if self.background.follow:
-            if sign and (kernel := self.view(width, 0).whitening) is not None:
+            if (
+                sign
+                and not self.background.size
+                and (kernel := self.view(width, 0).whitening) is not None
+            ):
                 width = width_before(kernel, width)
             size = background_size(max(width if sign else self.first_width, 1))
             size = next((made for made, own in self._made if sign and own == sign), size)
@@ -75,6 +81,27 @@ class Views:
         if key not in self._made:
             self._made[key] = self._view(*key)
         return self._made[key]
+
+    def film(
+        self, known: Known, carried: bool, width: float, sign: int, whole: bool
+    ) -> tuple[Span, np.ndarray]:
+        """A `Filming`, for targets that are `carried` by the scene or not."""
+        first, parts = self.view(width, sign), [self, *(self.others() if whole else [])]
+        for own in parts[1:]:
+            own.despike, own.whiten = self.despike, False
+            own.background = dataclasses.replace(
+                self.background, size=first.size, whitening=first.whitening
+            )
+        columns = zip(*(own._filmed(width, sign) for own in parts), strict=True)
+        frames, deviation, gaps, shifts = map(np.concatenate, columns)
+        origins, lengths = known.origins(carried * shifts), [len(own.frames) for own in parts]
+        return Span(frames, deviation, {"noise.sigma": deviation}, gaps, origins, lengths), shifts
+
+    def _filmed(self, width: float, sign: int) -> tuple[np.ndarray, ...]:
+        frames, sigma = self(width, sign), self.view(width, sign).sigma.astype(np.float32)
+        deviation = np.float32(matched(frames, max(width, 0.6)).sigma) * sigma
+        gaps = np.ones(len(frames)) if self.gaps is None else self.gaps
+        return frames.host() * sigma, deviation, gaps, self.poses.values[:, :-1]
 
     def forget_signs(self) -> None:
         """Let a new search choose its own width."""

@@ -234,8 +234,8 @@ class Smoothed(NamedTuple):
         """For each state, the log odds of its track against noise. Every move raises their sum."""
         states, prior = self.states, self.prior
         first, last = states.first, states.last
-        edges = first * prior.log_unlit(states.frame)
-        edges += last * prior.log_unlit(len(self.span.times) - 1 - states.frame)
+        edges = first * prior.log_unlit(self.span.before[states.frame])
+        edges += last * prior.log_unlit(self.span.after[states.frame])
         return self.evidence() + prior.log_birth(states.track_sums(edges), first & last)
 
 

@@ -44,7 +44,7 @@ def relinked(span: Span, prior: Prior, states: States) -> Smoothed:
 def _swept(span: Span, prior: Prior, states: States, longest: int) -> np.ndarray:
     """The track of each state, after one sweep with links over up to so many frames."""
     frame, count = states.frame, len(states.frame)
-    starts, ends = prior.log_unlit(frame), prior.log_unlit(len(span.times) - 1 - frame)
+    starts, ends = prior.log_unlit(span.before[frame]), prior.log_unlit(span.after[frame])
     # What each state's track gains from its gaps and its end, from that state on.
     terms = np.where(states.last, ends, prior.log_gap(np.roll(states.gaps, -1)))
     future = states.track_sums(terms) - states.running_sums(terms) + terms
@@ -92,7 +92,11 @@ class _Gate:
         unit = blur + sum(prior.strays)
         self.variances = [float(np.max(own / unit)) for own in (blur, *prior.strays)]
         self.places = states.values[:, prior.positions] / np.sqrt(unit)
-        self.states, self.times, self.longest = states, span.times[states.frame], longest
+        self.states, self.times, self.longest = (
+            states,
+            span.times[states.frame],
+            np.minimum(span.after[states.frame], longest),
+        )
         pace = np.diff(span.times).max(initial=0)
         self.reach = float(self._radius(pace * min(longest, _SHORT_GAP)))
 
@@ -112,7 +116,7 @@ class _Gate:
         tails, heads = tails[i], heads[j]
         gaps = states.frame[heads] - states.frame[tails]
         near = distance < self._radius(np.abs(self.times[heads] - self.times[tails]))
-        near &= (gaps > 0) & (gaps <= self.longest)
+        near &= (gaps > 0) & (gaps <= self.longest[tails])
         near &= states.sign[heads] == states.sign[tails]
         # Links of one frame come first, since their step is worked out only once.
         order = np.argsort(gaps[near], kind="stable")

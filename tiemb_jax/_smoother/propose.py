@@ -68,14 +68,12 @@ def beside(prior: Prior, states: States, rows: np.ndarray, frame: np.ndarray) ->
 def continuations(span: Span, prior: Prior, states: States) -> States:
     """New states in the frames next to those where tracks stop, as their tracks predict them."""
     rows, frames, before = [], [], states.gaps
-    for direction, gap in ((1, np.roll(before, -1)), (-1, before)):
+    for direction, gap, left in ((1, np.roll(before, -1), span.after), (-1, before, span.before)):
         # The two sides of a gap share it.
-        room = np.where(gap == 0, _BEYOND, (gap - (direction < 0)) // 2)
+        room = np.where(gap == 0, left[states.frame], (gap - (direction < 0)) // 2)
         own, steps = np.nonzero(np.arange(_BEYOND) < room[:, None])
-        frame = states.frame[own] + direction * (steps + 1)
-        inside = (frame >= 0) & (frame < len(span.times))
-        rows.append(own[inside])
-        frames.append(frame[inside])
+        rows.append(own)
+        frames.append(states.frame[own] + direction * (steps + 1))
     new = beside(prior, states, np.concatenate(rows), np.concatenate(frames))
     both = smoothed(span, prior, states.rows(np.isin(states.track, new.track)).plus(new)).states
     new = both.rows(np.isinf(both.energy) & ~np.isin(_keys(span, both), _keys(span, states)))

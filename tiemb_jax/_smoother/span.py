@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -101,14 +101,19 @@ class Span:
         planes: Mapping[str, np.ndarray],
         gaps: np.ndarray | None,
         origins: np.ndarray,
+        lengths: Sequence[int] | None = None,
     ) -> None:
         """`deviation` is that of an empty frame. `planes` are numbers of the noise by their keys.
 
         `gaps` are the periods before each frame, and `origins` each frame's `grid.first_centre`.
+        With `lengths`, the frames are several stretches, and no track passes from one to the next.
         """
         self.frames, self.deviation = frames, np.broadcast_to(deviation, frames.shape)
         self.times = np.arange(float(len(frames))) if gaps is None else np.cumsum(gaps, dtype=float)
         self.origins, self.layout = origins, Layout.of(frames.shape[1:])
+        self.before = np.concatenate([np.arange(own) for own in lengths or [len(frames)]])
+        self.after = np.concatenate([np.arange(own)[::-1] for own in lengths or [len(frames)]])
+        """The frames of its stretch that come before each frame, and after it."""
         self.pages = list[Page]()
         # Pages of about one length share the work evenly among the cores.
         length = -(-len(frames) // -(-len(frames) // self.layout.frames))

@@ -38,7 +38,7 @@ def states_of(prior: Prior, table: Tracks, first: int) -> States:
 def table_of(model: Model, tracks: Smoothed, first: int) -> Tracks:
     """The rows of smoothed tracks, in the coordinates of the filter."""
     (span, prior, states), (off, on) = tracks[:3], tracks.prior.blinking
-    ends = tracks.so_far() + prior.log_unlit(len(span.times) - 1 - states.frame)
+    ends = tracks.so_far() + prior.log_unlit(span.after[states.frame])
     odds, evidence, gaps = tracks.odds(), tracks.evidence(), np.roll(states.gaps, -1)
     lit = np.ones(len(ends), bool)
     # Sites that are mostly dark only flash, and a row for every frame would bury the flashes.
