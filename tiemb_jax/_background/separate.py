@@ -61,8 +61,9 @@ _BORDER = 3.0
 _HIDDEN = 0.01
 # A span is cut into so many periods, to see what changes between them.
 _PERIODS = 10
-# Slow targets come out of the scene a little more in each of so many turns.
-_TURNS = 2
+# Slow targets come out of the scene a little more in each of so many turns. With one fewer,
+# it serves a first guess, or targets that must move.
+_TURNS = 3
 
 
 class Aim(NamedTuple):
@@ -134,13 +135,13 @@ class Separation:
         if plain and (blank := on_blank(self.frames, 1 if least else 1e-3)):
             return self._result(blank[0], root(blank[1]), self.suspect)
         scene = self._first_scene()
-        for turn in range(_TURNS):
+        for turn in range(turns := _TURNS - (moving_only or not sign)):
             unlevelled, left = self._levelled(scene, patches=bool(turn and sign))
             self.marked = self._marked(left, *self._scored(left, turn, learn and not turn))
             del left
             scene = self._next_scene(unlevelled)
             del unlevelled
-        values = self._scored(self._levelled(scene, patches=bool(sign))[1], _TURNS, learn)[0]
+        values = self._scored(self._levelled(scene, patches=bool(sign))[1], turns, learn)[0]
         del self.marked
         return self._result(
             values * (sigma := root(self.variance)), sigma * root(self.factor), scene

@@ -34,6 +34,7 @@ from tiemb_jax._models.model import Model, position_entries
 from tiemb_jax._models.profile import HALO_RADII
 from tiemb_jax._smoother.chains import Smoothed, smoothed
 from tiemb_jax._smoother.link import relinked
+from tiemb_jax._smoother.merge import merged
 from tiemb_jax._smoother.prior import NO_FLASHES, Prior
 from tiemb_jax._smoother.propose import peaks
 from tiemb_jax._smoother.rounds import improved, linked, prepare
@@ -240,6 +241,7 @@ def _refreshed(span: Span, prior: Prior, states: States) -> Smoothed:
 
 def _rounds(tracks: Smoothed, rounds: int) -> Smoothed:
     """Some rounds of smoothing the tracks and refitting the model."""
-    for _ in range(rounds):
-        tracks = _refitted(improved(tracks))
+    for number in range(rounds):
+        tracks = improved(tracks)
+        tracks = _refitted(merged(tracks) if number == rounds - 1 else tracks)
     return tracks

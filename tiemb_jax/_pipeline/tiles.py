@@ -32,7 +32,7 @@ from tiemb_jax._smoother.spot import BRIGHTNESS, amplitude_variances, peaks_of
 from tiemb_jax._smoother.states import States
 
 # For a profile, an image and a volume: the cells of a tile, and the slots that hold a crowd on it.
-_TILES, _SLOTS = {1: (1024,), 2: (256, 256), 3: (32, 64, 64)}, {1: 128, 2: 512, 3: 256}
+_TILES, _SLOTS = {1: (1024,), 2: (256, 256), 3: (32, 64, 64)}, {1: 128, 2: 1024, 3: 256}
 # In cells: the side of a window, and the widest spot that it holds down to 0.4% of its peak.
 _WINDOW, _WIDEST = 12, 1.8
 # In widths: the longest step that the filter follows. Faster spots must be plain in one frame.
@@ -157,6 +157,8 @@ def _numbers(prior: Prior, steps: np.ndarray, unit: float) -> dict[str, Any]:
         sum(prior.strays) / (prior.grid.spacing * steps[::-1]) ** 2,
     )
     share = math.prod(_TILES[rank]) * steps.prod() / math.prod(prior.shape) / len(prior.signs)
+    # With more expected births, every ripple of the noise would take a slot.
+    most = _SLOTS[rank] / 32
     return {
         "amplitude": peak,
         "amplitude_spread": peak * spread,
@@ -168,6 +170,6 @@ def _numbers(prior: Prior, steps: np.ndarray, unit: float) -> dict[str, Any]:
         "shot": noise["shot"] / (unit * steps.prod()),
         "intensity": np.minimum(strays, (_LONGEST * widths) ** 2),
         "survival": 1 - prior.ending,
-        "rate": share * prior.birth.rate,
-        "initial": share * float(initial_count(prior.model, prior.birth)),
+        "rate": min(share * prior.birth.rate, most),
+        "initial": min(share * float(initial_count(prior.model, prior.birth)), most),
     }

@@ -21,7 +21,7 @@ _HOPEFUL = 3.5
 # A spot of this many times the usual width is looked for too, at this cost in log probability.
 _WIDER, _UNUSUAL = 2.0, 6.0
 # How many frames a track is tried in, beyond an end or into a gap.
-_BEYOND = 8
+BEYOND = 8
 
 
 @cellwise
@@ -71,12 +71,12 @@ def continuations(span: Span, prior: Prior, states: States) -> States:
     for direction, gap, left in ((1, np.roll(before, -1), span.after), (-1, before, span.before)):
         # The two sides of a gap share it.
         room = np.where(gap == 0, left[states.frame], (gap - (direction < 0)) // 2)
-        own, steps = np.nonzero(np.arange(_BEYOND) < room[:, None])
+        own, steps = np.nonzero(np.arange(BEYOND) < room[:, None])
         rows.append(own)
         frames.append(states.frame[own] + direction * (steps + 1))
     new = beside(prior, states, np.concatenate(rows), np.concatenate(frames))
     both = smoothed(span, prior, states.rows(np.isin(states.track, new.track)).plus(new)).states
-    new = both.rows(np.isinf(both.energy) & ~np.isin(_keys(span, both), _keys(span, states)))
+    new = both.rows(np.isinf(both.energy) & ~np.isin(keys_of(span, both), keys_of(span, states)))
     new = new._replace(values=new.cavity_mean.copy())
     # Where a step outruns the spot, only a peak can say where to start.
     lengths = prior.scales(new.traits)[0][:, None] * prior.widths[::-1] * prior.grid.spacing
@@ -84,5 +84,6 @@ def continuations(span: Span, prior: Prior, states: States) -> States:
     return new.rows(near & span.shows(span.cells(prior, new)))
 
 
-def _keys(span: Span, states: States) -> np.ndarray:
+def keys_of(span: Span, states: States) -> np.ndarray:
+    """A number for each pair of a track and a frame."""
     return states.track * len(span.times) + states.frame

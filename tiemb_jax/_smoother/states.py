@@ -37,6 +37,8 @@ class States(NamedTuple):
     """The logarithm of the site's mean under the cavity."""
     borrowed: np.ndarray
     """The part of `ratio` that would go if its neighbours were free to take its light."""
+    misfit: np.ndarray
+    """The factor by which a wrong shape weakens its site."""
     observed: np.ndarray
     """The share of its energy in cells that are not missing."""
     correlation: np.ndarray
@@ -64,7 +66,7 @@ class States(NamedTuple):
         cavity, zero = (mean, np.tile(variance, (count, 1))), np.zeros(count)
         flat = np.zeros((count, size)), np.zeros((count, size, size))
         site = zero, *flat, traits, np.tile(FLAT * usual.range**2, (count, 1))
-        rest = zero, zero, zero + 1, zero, zero + np.inf, np.full(count, -1)
+        rest = zero, zero, zero + 1, zero + 1, zero, zero + np.inf, np.full(count, -1)
         return cls._make((frame, track, sign, values, motion, *cavity, *site, *rest))
 
     @property

@@ -89,6 +89,7 @@ class _Site(NamedTuple):
     error: Any
     support: Any
     borrowed: Any
+    misfit: Any
     observed: Any
     correlation: Any
     energy: Any
@@ -247,7 +248,7 @@ def _site(
     # A neighbour may be far dimmer, and then feels a smaller error.
     squares = (step**2 / variance).max(axis=0) * len(item.real)
     stale = (excess > 1) | nonlinear(squares, ratio * misfit, jnp)
-    site = _Site(step, moving & stale, ratio, slope, curvature, measured, error, *[None] * 5)
+    site = _Site(step, moving & stale, ratio, slope, curvature, measured, error, *[None] * 6)
     # The same site, about the values after the step.
     moved = (curvature * step[:size]).sum(axis=1)
     gained = ((slope - moved / 2) * step[:size]).sum(axis=0)
@@ -258,6 +259,7 @@ def _site(
         slope=slope - moved,
         support=_support(usual, own, site),
         borrowed=borrowed / misfit,
+        misfit=misfit,
         observed=sums.seen / (sums.energy[-1] + 1e-30),
         correlation=covariance[x, y] * jax.lax.rsqrt(variance[x]) * jax.lax.rsqrt(variance[y]),
         energy=sums.energy[-1] + 1e-30,

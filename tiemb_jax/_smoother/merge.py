@@ -1,0 +1,160 @@
+"""Making one track of two that share a spot.
+
+A state's evidence assumes its neighbours, so each of the two vouches for the other. Here one is
+taken away, and the other is fitted again on the cells. What that loses is all that the first
+adds, and the linking weighs that as it weighs any evidence.
+"""
+
+import numpy as np
+
+from tiemb_jax._maths.filters import values_at
+from tiemb_jax._smoother.chains import Smoothed, smoothed
+from tiemb_jax._smoother.link import relinked
+from tiemb_jax._smoother.prior import Prior
+from tiemb_jax._smoother.span import Span
+from tiemb_jax._smoother.spot import BRIGHTNESS, SIZE
+from tiemb_jax._smoother.states import States
+from tiemb_jax._smoother.update import neighbours, updated
+
+# In widths: two spots that are nearer than this have one peak, or nearly.
+_CLOSE = 2.5
+# The states for which two tracks may stray further, and still be meeting.
+_BRIEF = 3
+# A spot may have been shared by up to two to this power.
+_PASSES = 3
+# In log probability: what it costs for a trait to be anything at all.
+_OUTLIER = 5.0
+
+
+def merged(tracks: Smoothed) -> Smoothed:
+    """The tracks, without those states that do not pay once their neighbours take their light."""
+    refused = set[tuple[int, int]]()
+    for _ in range(_PASSES):
+        span, prior, states = tracks[:3]
+        kept, gone = _candidates(span, prior, states, refused)
+        if not len(kept):
+            break
+        spare = ~np.isin(np.arange(len(states.frame)), gone)
+        trial = updated(
+            span, prior, _as_one(prior, states, kept, gone).rows(spare), 5, afresh=False
+        )
+        ones = trial.rows(np.cumsum(spare)[kept] - 1)
+        lost = _oddness(prior, ones) - _oddness(prior, states.rows(kept))
+        lost -= _frame_gains(span, prior, states, trial, kept, gone)
+        weaker = states.rows(gone)._replace(ratio=lost)
+        pairs = np.isin(trial.track, states.track[np.r_[kept, gone]])
+        judged = relinked(span, prior, trial.rows(pairs).plus(weaker))
+        dropped = ~np.isin(_keys(weaker), _keys(judged.states)[judged.odds() > 0])
+        if not dropped.any():
+            break
+        refused.update(zip(*states.track[np.stack([kept, gone])[:, ~dropped]], strict=True))
+        changed = np.r_[kept[dropped], gone[dropped]]
+        touched, rest = states.track[changed], ~np.isin(np.arange(len(spare)), changed)
+        states = states.rows(rest).plus(ones.rows(dropped))
+        again = relinked(span, prior, states.rows(touched := np.isin(states.track, touched)))
+        new = again.states.rows(again.odds() > 0)
+        states = states.rows(~touched).plus(new._replace(track=new.track + states.track.max() + 1))
+        tracks = smoothed(span, prior, updated(span, prior, states, 2, afresh=False))
+    return tracks
+
+
+def _oddness(prior: Prior, states: States) -> np.ndarray:
+    """What each state's traits cost in log probability, as a wide spot's do that covers two."""
+    usual = prior.traits
+    squares = (states.measured - usual.mean) ** 2 / (usual.spread + usual.flicker + states.error)
+    return np.minimum(squares / 2, _OUTLIER).sum(axis=1)
+
+
+def _keys(states: States) -> np.ndarray:
+    """What tells a state from all others, whatever its track."""
+    return states.frame + 1j * states.values.sum(axis=1)
+
+
+def _candidates(
+    span: Span, prior: Prior, states: States, refused: set[tuple[int, int]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The close rows of pairs of tracks, of which one starts or ends there.
+
+    No track is in two pairs. The stronger state comes first.
+    """
+    near, places = neighbours(span, prior, states), span.cells(prior, states) / prior.widths
+    one, column = np.nonzero(near > np.arange(len(near))[:, None])
+    other, scales = near[one, column], prior.scales(states.traits)[0]
+    squares = np.square(places[one] - places[other]).sum(axis=1)
+    close = squares < _CLOSE**2 * (scales[one] ** 2 + scales[other] ** 2) / 2
+    close &= states.sign[one] == states.sign[other]
+    one, other = (
+        own[close][np.lexsort((one[close], states.track[other[close]]))] for own in (one, other)
+    )
+    # Tracks that come close and part again are two targets, however alike one would look.
+    apart = (np.diff(states.track[np.stack([one, other])], prepend=-1) != 0).any(axis=0)
+    meeting = np.cumsum(apart | (np.diff(one, prepend=0) > _BRIEF)) - 1
+    ends = states.first | states.last
+    ending = np.bincount(meeting, ends[one] | ends[other])[meeting] > 0
+    one, other = one[ending], other[ending]
+    pairs, index, counts = np.unique(
+        np.column_stack([states.track[one], states.track[other]]),
+        axis=0,
+        return_inverse=True,
+        return_counts=True,
+    )
+    numbers, taken = np.full(len(pairs), -1), set[int]()
+    for own in np.argsort(-counts):
+        both = tuple(pairs[own].tolist())
+        if taken.isdisjoint(both) and refused.isdisjoint({both, both[::-1]}):
+            numbers[own] = len(taken) // 2
+            taken.update(both)
+    one, other, pair = (own[numbers[index] >= 0] for own in (one, other, numbers[index]))
+    stronger = np.bincount(pair, states.energy[one] - states.energy[other])[pair] > 0
+    return np.where(stronger, one, other), np.where(stronger, other, one)
+
+
+def _as_one(prior: Prior, states: States, kept: np.ndarray, gone: np.ndarray) -> States:
+    """The states, with the light of those that will be `gone` added to those that are `kept`."""
+    states, rank = States._make(map(np.array, states)), prior.rank
+    rows, places = np.stack([kept, gone]), prior.positions
+    light = np.sqrt(states.energy[rows] * prior.scales(states.traits)[0][rows] ** rank)
+    shares = light / light.sum(axis=0)
+    apart = states.values[gone][:, places] - states.values[kept][:, places]
+    states.values[kept[:, None], places] += shares[1, :, None] * apart
+    if prior.spot is not None:
+        sizes = states.traits[rows, SIZE]
+        spread = shares.prod(axis=0) * np.square(apart / prior.grid.spacing).mean(axis=1)
+        size = np.log((shares * np.exp(2 * sizes)).sum(axis=0) + spread) / 2
+        states.traits[kept, BRIGHTNESS] += rank / 2 * (sizes[0] - size) - np.log(shares[0])
+        states.traits[kept, SIZE] = size
+    # What its track said of it no longer holds.
+    loose = States.guessed(
+        prior, *(own[kept] for own in (*states[:3], states.motion, states.traits))
+    )
+    size = len(prior.entries)
+    states.cavity_mean[kept, :size], states.cavity_mean[kept, size:] = (
+        states.values[kept, :size],
+        loose.cavity_mean[:, size:],
+    )
+    states.cavity_variance[kept], states.crowd[kept] = loose.cavity_variance, -1
+    return states
+
+
+def _frame_gains(
+    span: Span, prior: Prior, states: States, trial: States, kept: np.ndarray, gone: np.ndarray
+) -> np.ndarray:
+    """The log likelihood that the trial gains on the cells around each pair of rows.
+
+    A wrong shape favours two spots, so the gain is weakened as their own sites are.
+    """
+    cells, scales = span.cells(prior, states), prior.scales(states.traits)[1]
+    reach = (prior.reach + 0.5) * np.maximum(scales[kept], scales[gone])
+    radii = np.ceil(min(reach.max(), 3 * prior.reach) * prior.widths).astype(int)
+    offsets = np.indices(2 * radii + 1).reshape(prior.rank, -1).T - radii
+    around = np.rint((cells[kept] + cells[gone]) / 2) + offsets[:, None]
+    inside = np.linalg.norm(offsets / prior.widths, axis=1)[:, None] < reach
+    before, after = (
+        np.sum(
+            inside
+            * values_at(span.residuals(prior, own, (0,))[0], states.frame[kept], around) ** 2,
+            axis=0,
+        )
+        for own in (states, trial)
+    )
+    return (before - after) / (states.misfit[kept] + states.misfit[gone])
