@@ -150,7 +150,8 @@ def test_the_matched_filter_is_scipys_gaussian_with_unit_noise(shape, width):
         span_of(frames),
     )
     none = states_at(span, prior, np.zeros(0, int), np.zeros(0, int), np.zeros((0, rank)))
-    for scale, ours in zip((1, 2), span.residuals(prior, none, (1, 2)), strict=True):
+    for scale in (1, 2):
+        ours = span.residual(prior, none, scale)
         expected = ndimage.gaussian_filter(frames, (0, *[scale * width] * rank), mode="constant")
         expected *= (2 * np.pi**0.5 * scale * width) ** (rank / 2)
         assert np.std(ours.host() - expected) < 0.25

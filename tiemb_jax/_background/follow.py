@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tiemb_jax._background.blocks import separated
 from tiemb_jax._background.magnitudes import COMPRESSED, compressed, from_decibels, magnitude_scale
 from tiemb_jax._background.poses import Poses, composed, from_middle, inverse, poses_on_sky
 from tiemb_jax._background.registration import detail_of, registered
-from tiemb_jax._background.separate import Aim, Separation, centred
+from tiemb_jax._background.separate import Aim, centred
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._maths.filters import sampled
@@ -115,7 +116,7 @@ class Follower:
             poses = self.poses[place.start : place.stop]
         own = Poses(frames.shape[1:], from_middle(poses))
         aim, frames = self.aim._replace(sign=-self.aim.sign), np.where(hidden, np.nan, frames)
-        parts = Separation(centred(frames), own, aim, stated).run(self.background.whitening)
+        parts = separated(frames, own, aim, stated, self.background.whitening)
         return Span(place.start, -parts.frames, parts.sigma, poses, None)
 
     def _read(self, recording: Recording, index: int) -> Iterator[np.ndarray]:
@@ -165,7 +166,7 @@ class Follower:
             dropped = np.fmax.reduce(some, axis=1) == np.fmin.reduce(some, axis=1)
             frames = np.where(dropped, np.nan, frames.T).T if dropped.any() else frames
         own = Poses(frames.shape[1:], poses.own)
-        parts = Separation(centred(frames), own, self.aim, variance).run(self.background.whitening)
+        parts = separated(frames, own, self.aim, variance, self.background.whitening)
         noise = np.median(sampled(parts.sigma), axis=1)
         self.spoilt.update(first + np.flatnonzero(noise > _SPOILT * np.quantile(noise, 0.8)))
         return Span(first, parts.frames, parts.sigma, poses.overall, parts.scene)

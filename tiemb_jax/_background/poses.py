@@ -3,7 +3,7 @@
 import numpy as np
 
 from tiemb_jax._files.sky import Sky
-from tiemb_jax._maths.filters import resampled
+from tiemb_jax._maths.filters import resampled, scaling
 from tiemb_jax._maths.pages import Layout
 from tiemb_jax._maths.stacks import Stack
 
@@ -19,13 +19,24 @@ class Poses:
         """`values` are [frames, axes + 1]: the shift, and then the angle."""
         self.shape, self.values, self.still = shape, values, not values.any()
         shifts, reach = values[:, :-1], min(np.abs(values[:, -1]).max(), 0.75) * max(shape) / 2
-        corner = np.floor(-shifts.max(axis=0) - reach)
+        self.corner = corner = np.floor(-shifts.max(axis=0) - reach)
         far = np.ceil(np.array(shape) - shifts.min(axis=0) + reach)
         self.canvas = tuple((far - corner).astype(int).tolist())
         self.maps = map_of(values, shape, corner)
         """From the canvas to each frame."""
         self.per_page = min(Layout.of(own).frames for own in (shape, self.canvas))
         """The frames that a page holds, in either place."""
+
+    def of_block(self, block: tuple[slice, ...]) -> "Poses":
+        """The same motion, of some of the cells."""
+        first, stop = np.array([(own.start, own.stop) for own in block]).T
+        moved = (first + stop - np.array(self.shape)) / 2
+        shifts = (turn_of(self.values) - np.eye(len(block))) @ moved
+        return Poses(tuple((stop - first).tolist()), self.values + np.pad(shifts, [(0, 0), (0, 1)]))
+
+    def at_rest(self, image: Stack) -> Stack:
+        """What a frame with no shift shows of an image on the canvas."""
+        return resampled(image, scaling(1, -self.corner, image.rank), self.shape, closed=True)
 
     def to_canvas(self, frames: Stack, order: int = 0, numbers: np.ndarray | None = None) -> Stack:
         """Frames as they lie on the canvas. All around them is 0."""

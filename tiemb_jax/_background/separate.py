@@ -86,7 +86,7 @@ class Separated(NamedTuple):
     sigma: np.ndarray
     """For each value, the deviation of white noise that would mislead a search as much."""
     scene: np.ndarray
-    """On the canvas of the poses."""
+    """As a frame with no shift shows it."""
     whitening: np.ndarray | None
 
 
@@ -160,6 +160,7 @@ class Separation:
         return values, scores, lasting
 
     def _result(self, frames: Stack, sigma: Stack, scene: Stack) -> Separated:
+        scene = self.poses.at_rest(scene)
         values, deviations, (image,) = ((own * self.unit).host() for own in (frames, sigma, scene))
         return Separated(values, deviations, image, self.whitening)
 

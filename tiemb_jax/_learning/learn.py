@@ -88,7 +88,7 @@ def learnt_from(guess: Guess, film: Filming, known: Known, *, may_shake: bool) -
     span, shifts = film(tracks.prior.width, sum(signs), True)
     tracks = _refreshed(span, *tracks[1:3])
     for sign in signs:
-        (left,) = tracks.span.residuals(*tracks[1:3], (0,))
+        left = tracks.span.residual(*tracks[1:3], 0)
         tracks = _with_more(tracks, best_paths(left, max(tracks.prior.width, 0.6), sign), sign)
     tracks = _rounds(tracks, 2)
     if not _credible(tracks, known):
@@ -162,7 +162,7 @@ def _with_other_sign(tracks: Smoothed, *, always: bool) -> Smoothed:
     """The tracks with those of the other polarity, if it has plain spots that stand alone."""
     span, prior, states = tracks[:3]
     sign, least = -prior.signs[0], plain_score(span.frames.size)
-    if not always and peak_values(span.residuals(prior, states, (1,))[0] * sign).max() < least:
+    if not always and peak_values(span.residual(prior, states, 1) * sign).max() < least:
         return tracks
     both = _with_more(
         tracks._replace(prior=prior.changed({"signal.sign": 0})), Paths.none(prior.rank), sign

@@ -239,7 +239,8 @@ def _deeper(views: Views, known: Known, learnt: Learnt | None) -> Learnt | None:
     if known.depth is None and views.view(views.first_width, 0).whitening is not None:
         return learnt  # Correlated noise gives such sums by itself.
     carried = background.carried if "background.carried" in known else background.register
-    frames = views.steadied(width := views.first_width) if carried else views(width)
+    width = views.first_width
+    frames = views.steadied(width) if carried else views(width)
     given = None if known.width is None else width
     found = dim_targets(
         frames, lambda: views.film(known, carried, width, 0, False)[0], views.gaps, known, given

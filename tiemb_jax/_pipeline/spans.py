@@ -35,6 +35,8 @@ _VALUES, _FRAMES = 1 << 23, (12, 384)
 _MARGIN = 3, 24
 # The most values in a span of targets that only many frames show.
 _DEEP_VALUES = 1 << 26
+# The values that are made ready for the smoother at once.
+_PIECE = 1 << 20
 # A lone cell is a spike at this multiple of `filter.despike`, since no template confirms it.
 _SPIKE = 1.3
 
@@ -67,9 +69,8 @@ class Spans:
         if not self.timeline.refined:
             prior = _prior(self.timeline)
             changes = {key: 1 + 0 * values[:1] for key, values in (chunk.changes or {}).items()}
-            prepare(
-                prior, _noise(self.timeline, prior, Stretch(0, chunk.frames[0, :1], changes))[2]
-            )
+            planes = _noise(self.timeline, prior, Stretch(0, chunk.frames[0, :1], changes))[2]
+            prepare(prior, planes if prior.spot is None else ["noise.sigma"])
 
     def remember(self, chunk: Chunk) -> None:
         """Keep the frames of a chunk, and what was measured of them."""
@@ -87,7 +88,9 @@ class Spans:
                 range(self.oldest, min(core.stop + self.margin, frames)),
                 together(self.recent),
             )
-            table = self._smoothed(whole, known.rows(known.at < whole.stop))
+            table = self._smoothed(
+                whole, known.rows(known.at < whole.stop), core.stop - self.margin
+            )
             self.passed = core.stop
             self.recent = [known.rows(known.at >= self.oldest)]
             self.frames = {k: frame for k, frame in self.frames.items() if k >= self.oldest}
@@ -95,20 +98,51 @@ class Spans:
         if final:
             yield from self.seams.rest()
 
-    def _smoothed(self, numbers: range, records: Records) -> Tracks:
-        timeline, stretch = self.timeline, Stretch.of(numbers.start, map(self.frames.get, numbers))
+    def _smoothed(self, numbers: range, records: Records, kept: int) -> Tracks:
+        """The tracks of some frames. Of those, only the frames from number `kept` on stay."""
+        timeline, rows = self.timeline, [self.frames[number] for number in numbers]
         if timeline.refined:
-            return refined(timeline, stretch, _seeds(timeline, records))
+            return refined(timeline, Stretch.of(numbers.start, rows), _seeds(timeline, records))
         prior, gaps = _prior(timeline), timeline.gaps
-        frames, deviation, planes = _noise(timeline, prior, stretch)
-        origins = stretch.changes.get("grid.first_centre", prior.grid.first_centre)
-        origins = np.broadcast_to(origins, (len(frames), prior.rank)).astype(float)
+        origins = np.array(
+            [own.get("grid.first_centre", prior.grid.first_centre) for _, own in rows]
+        )
+        origins = np.broadcast_to(origins.reshape(len(rows), -1), (len(rows), prior.rank)).astype(
+            float
+        )
+        # A few frames at a time, so that large ones are not copied over and over.
+        step = max(_PIECE // math.prod(prior.shape), 1)
+        frames, deviation, planes = _joined(
+            len(rows),
+            (
+                _noise(timeline, prior, Stretch.of(0, rows[k : k + step]))
+                for k in range(0, len(rows), step)
+            ),
+        )
+        del rows
+        self.frames = {k: own for k, own in self.frames.items() if k >= kept}
+        planes = {"noise.sigma": deviation} if prior.spot is not None else planes
         span = Span(frames, deviation, planes, None if gaps is None else gaps[numbers], origins)
         if timeline.tiled:
             seeds = filtered(span, prior)
         else:
             seeds = states_of(prior, _seeds(timeline, records), numbers.start)
         return table_of(timeline.whole, best_tracks(span, prior, seeds), numbers.start)
+
+
+def _joined(count: int, parts: Iterator[Any]) -> Any:
+    """Trees of arrays that each have some of so many frames, as one tree."""
+    whole, done = None, 0
+    for part in parts:
+        frames = part[0]
+        if whole is None:
+            whole = jax.tree.map(
+                lambda _, own=frames: np.empty_like(own, shape=(count, *own.shape[1:])), part
+            )
+        for into, values in zip(*map(jax.tree.leaves, (whole, part)), strict=True):
+            into[done : done + len(frames)] = values
+        done += len(frames)
+    return whole
 
 
 def _seeds(timeline: Timeline, records: Records) -> Tracks:
@@ -144,7 +178,7 @@ def _noise(
         kept = without_lone_cells(Stack.of(left / deviation), _SPIKE * float(spike)).host()
         frames, left = (np.where(np.isnan(kept), kept, own) for own in (frames, left))
     if prior.spot is not None:
-        return left, deviation, {"noise.sigma": deviation}
+        return left, deviation, {}
     leaves = jax.tree.leaves_with_path(noise)
     shaped = ((path, own) for path, own in leaves if np.shape(own)[-prior.rank :] == prior.shape)
     return frames, deviation, {f"noise.{dotted(path)}": own for path, own in shaped}

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from tiemb_jax._maths.filters import values_at
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.spot import FLATNESS, SIZE
@@ -60,16 +59,13 @@ def satellites(span: Span, prior: Prior, states: States) -> np.ndarray:
     hosted, offsets = hosts >= 0, spots.cells - spots.cells[hosts]
     if not hosted.any():
         return hosted
-    (left,) = span.residuals(prior, states.rows(~hosted), (1,), bare=True)
-    reach = spots.widths**2 + prior.width**2
-
-    def at(places: np.ndarray) -> np.ndarray:
-        return values_at(left, states.frame, places)
-
-    here, sides = at(spots.cells), []
-    for turned in _turned(offsets):
-        own = here * np.exp(-np.sum((turned - offsets) ** 2, axis=1) / (2 * reach))
-        sides.append(np.sign(here) * (at(spots.cells[hosts] + turned) - own))
+    reach, turned = spots.widths**2 + prior.width**2, np.array(_turned(offsets))
+    places = np.concatenate([spots.cells[None], spots.cells[hosts] + turned])
+    here, *beside = span.residual_at(
+        prior, states.rows(~hosted), 1, states.frame, places, bare=True
+    )
+    own = here * np.exp(-np.sum((turned - offsets) ** 2, axis=2) / (2 * reach))
+    sides = np.sign(here) * (beside - own)
     # A peak on one other side may be one more target, but a dip is not.
     power = np.maximum(np.median(np.square(sides), 0), np.mean(np.minimum(sides, 0) ** 2, 0))
     known, sums = hosted & ~hosted[hosts], states.track_sums
@@ -91,13 +87,11 @@ def lumps(span: Span, prior: Prior, states: States) -> np.ndarray:
     cells, lengths = span.cells(prior, states), states.track_sums()
     if not len(lengths):
         return np.zeros(0, bool)
-    (left,) = span.residuals(prior, states, (1,))
     ways = np.array([way for way in itertools.product((-1, 0, 1), repeat=prior.rank) if any(way)])
     ways = ways / np.linalg.norm(ways, axis=1, keepdims=True)
     moves = np.concatenate([prior.widths * far * ways for far in _ASIDE])
-    sums = np.array(
-        [states.track_sums(own) for own in values_at(left, states.frame, cells + moves[:, None])]
-    )
+    aside = span.residual_at(prior, states, 1, states.frame, cells + moves[:, None])
+    sums = np.array([states.track_sums(own) for own in aside])
     # A peak beside a track may be one more target, so it counts for little more than the dips do.
     dips = np.mean(np.minimum(states.sign * sums, 0) ** 2, axis=0)
     clutter = np.minimum(np.mean(sums**2, axis=0), 4 * dips + 2 * lengths)

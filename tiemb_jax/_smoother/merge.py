@@ -7,7 +7,6 @@ adds, and the linking weighs that as it weighs any evidence.
 
 import numpy as np
 
-from tiemb_jax._maths.filters import values_at
 from tiemb_jax._smoother.chains import Smoothed, smoothed
 from tiemb_jax._smoother.link import relinked
 from tiemb_jax._smoother.prior import Prior
@@ -150,11 +149,7 @@ def _frame_gains(
     around = np.rint((cells[kept] + cells[gone]) / 2) + offsets[:, None]
     inside = np.linalg.norm(offsets / prior.widths, axis=1)[:, None] < reach
     before, after = (
-        np.sum(
-            inside
-            * values_at(span.residuals(prior, own, (0,))[0], states.frame[kept], around) ** 2,
-            axis=0,
-        )
+        np.sum(inside * span.residual_at(prior, own, 0, states.frame[kept], around) ** 2, axis=0)
         for own in (states, trial)
     )
     return (before - after) / (states.misfit[kept] + states.misfit[gone])

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from tiemb_jax._maths.filters import nonzero, values_at
-from tiemb_jax._maths.stacks import Near, cellwise
+from tiemb_jax._maths.stacks import Near, Stack, cellwise
 from tiemb_jax._smoother.chains import smoothed
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.span import Span
@@ -43,11 +43,18 @@ def peaks(span: Span, prior: Prior, states: States, least: float = _HOPEFUL) -> 
     if prior.spot is not None:
         cost = min(math.log(_WIDER) ** 2 / (prior.traits.spread[SIZE] + 0.02), 2 * _UNUSUAL)
         scales = np.array([1, _WIDER])
-    images, sign = span.residuals(prior, states, tuple(scales)), sum(prior.signs)
-    merits = _merits(images[0], images[-1], cost, sign)
-    cells = nonzero(_summits(merits, least**2, math.ceil(prior.width)))[0]
-    frame = cells[:, 0]
-    scores = np.array([values_at(image, frame, cells[:, 1:]) for image in images])
+    sign = sum(prior.signs)
+
+    def on_page(frames: range, *images: Stack) -> tuple[np.ndarray, np.ndarray]:
+        merits = _merits(images[0], images[-1], cost, sign)
+        cells = nonzero(_summits(merits, least**2, math.ceil(prior.width)))[0]
+        scores = np.array([values_at(image, cells[:, 0], cells[:, 1:]) for image in images])
+        cells[:, 0] += frames.start
+        return cells, scores.T
+
+    found = span.on_residuals(on_page, prior, states, tuple(scales))
+    cells, scores = map(np.concatenate, zip(*found, strict=True))
+    frame, scores = cells[:, 0], scores.T
     scale = np.argmax(np.where(sign * scores < 0, 0, scores**2) - cost * (scales > 1)[:, None], 0)
     score = np.choose(scale, scores)
     traits = np.tile(prior.traits.mean, (len(cells), 1))

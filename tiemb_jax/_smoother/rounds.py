@@ -58,7 +58,7 @@ def prepare(prior: Prior, planes: Iterable[str]) -> None:
         # The run that needs these programs will report any error.
         with contextlib.suppress(Exception):
             relinked(span, prior, states)
-            span.residuals(prior, updated(span, prior, states, 1), (1,))
+            span.residual(prior, updated(span, prior, states, 1), 1)
 
     threading.Thread(target=work, name=COMPILING).start()
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from tiemb_jax._filter.exchange import conditional_moments
-from tiemb_jax._maths.filters import matched
+from tiemb_jax._maths.filters import matched, values_at
 from tiemb_jax._maths.pages import Layout, by_runs, precision_for
 from tiemb_jax._maths.programs import FOR_CELLS, FOR_PAGES, program, stored
 from tiemb_jax._maths.stacks import Stack
@@ -240,25 +240,54 @@ class Span:
         self.draw(prior, states)
         return Stack.joined([page.light.signal for page in self.pages]).host()
 
-    def residuals(
-        self, prior: Prior, states: States, scales: tuple[float, ...], *, bare: bool = False
-    ) -> list[Stack]:
-        """What the states leave of the frames in deviations, through some matched filters.
+    def on_residuals(
+        self,
+        work: Callable[..., Any],
+        prior: Prior,
+        states: States,
+        scales: tuple[float, ...],
+        *,
+        bare: bool = False,
+    ) -> list[Any]:
+        """For each page, `work(frames, *stacks)` of what the states leave of it, in deviations.
 
-        `scales` are their widths over the usual, and 0 is no filter. With `bare`, the deviations
-        are those of an empty frame.
+        Each stack has passed a matched filter of one of the `scales` over the usual width, and 0
+        is no filter. With `bare`, the deviations are those of an empty frame.
         """
         self.draw(prior, states)
 
-        def one(page: Page, _: np.ndarray) -> list[Stack]:
+        def one(page: Page, _: np.ndarray) -> Any:
             left = Stack.unset(self.layout.shape, len(page.frames), self.frames.dtype)
             known = prior.sensor, page.arrays(), np.bool_(bare), self.layout.sizes(len(left))
             left.pages[0].values = _residual(left.pages[0].values, *known)
-            return [matched(left, scale * prior.widths) if scale else left for scale in scales]
+            return work(
+                page.frames, *(matched(left, s * prior.widths) if s else left for s in scales)
+            )
 
-        return [
-            Stack.joined(own) for own in zip(*self.by_pages(one, np.zeros(0, int)), strict=True)
-        ]
+        return self.by_pages(one, np.zeros(0, int))
+
+    def residual(self, prior: Prior, states: States, scale: float) -> Stack:
+        """One of those, for all frames."""
+        return Stack.joined(self.on_residuals(lambda _, own: own, prior, states, (scale,)))
+
+    def residual_at(
+        self,
+        prior: Prior,
+        states: States,
+        scale: float,
+        frame: np.ndarray,
+        cells: np.ndarray,
+        **options: bool,
+    ) -> np.ndarray:
+        """The same at fractional indices [..., points, axes], each in its own frame."""
+        found = np.zeros(cells.shape[:-1])
+
+        def pick(frames: range, left: Stack) -> None:
+            rows = np.flatnonzero((frame >= frames.start) & (frame < frames.stop))
+            found[..., rows] = values_at(left, frame[rows] - frames.start, cells[..., rows, :])
+
+        self.on_residuals(pick, prior, states, (scale,), **options)
+        return found
 
 
 def _has_spread(sensor: Model) -> bool:
