@@ -18,6 +18,7 @@ from tiemb_jax._learning.known import Known, needs_model_file
 from tiemb_jax._learning.radar import decibel_of
 from tiemb_jax._learning.sample import Sample, later_halves, places_in, sample_at
 from tiemb_jax._learning.stretch import examine, shows_magnitudes
+from tiemb_jax._maths.pages import free_spare_pages
 from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.model import Model
 from tiemb_jax._pipeline.frames import periods_of, recording_for
@@ -65,6 +66,7 @@ def estimate_model(
     part = recording.part if cuts_cells(recording.part) else None
     known = Known(changes if part is None else _in_part(changes, part), len(shape))
     document = _first_document(recording, known)
+    free_spare_pages()
     if part is not None and (bad := document["background"].get("bad_cells")) is not None:
         document["background"]["bad_cells"] = part.corner + np.multiply(bad, part.binning)
     model = model_from(document, changes)

@@ -153,7 +153,7 @@ def busiest_tiles(frames: np.ndarray, most: int) -> list[Tile]:
 
 def bad_cells(frames: np.ndarray, sigma: float) -> np.ndarray | None:
     """The (column, row, slice) of cells that stay apart from their neighbours, if there are any."""
-    some = centred(frames[:: max(1, frames.size >> 22)]) / sigma
+    some = centred(frames[:: max(1, min(frames.size >> 24, len(frames) // 2))]) / sigma
     image = (mean := mean_over_time(some)) + quantile_over_time(some - mean)
     rough = median(np.abs(np.diff(image.host())))
     # The median has a cusp where a slow spot lingers, and the mean a peak where a spike fell.

@@ -55,16 +55,17 @@ def decoy_tracks(
 
     A turned sign keeps clutter that lasts, and a shift of each frame keeps clutter of one sign.
     """
-    values = patched(stretch, near)
     if isinstance(timeline.model.noise, GaussianNoise):
         turned = _turned(timeline, stretch, near)
         yield "turned", _tracked(timeline, turned, patched(turned, near))
+        del turned
+    values = patched(stretch, near)
     for seed in range(int(np.clip(_VALUES // values.size, 1, _MOST_SHIFTED))):
         shifts = np.random.default_rng(seed).integers(
             values.shape[1:], size=(len(values), values.ndim - 1)
         )
-        moved = [np.roll(f, shift, range(f.ndim)) for f, shift in zip(values, shifts, strict=True)]
-        yield "shifted", _tracked(timeline, stretch, np.stack(moved))
+        moved = (np.roll(f, shift, range(f.ndim)) for f, shift in zip(values, shifts, strict=True))
+        yield "shifted", _tracked(timeline, stretch, np.stack(list(moved)))
 
 
 def _turned(timeline: Timeline, stretch: Stretch, near: np.ndarray) -> Stretch:

@@ -17,6 +17,9 @@ from tiemb_jax._smoother.update import neighbours, updated
 
 # In widths: two spots that are nearer than this have one peak, or nearly.
 _CLOSE = 2.5
+# In deviations of a matched filter. The linearised update says well enough what two spots that
+# are dimmer together owe each other, and their tracks say more of them than one frame does.
+_BRIGHT = 14.0
 # The states for which two tracks may stray further, and still be meeting.
 _BRIEF = 3
 # A spot may have been shared by up to two to this power.
@@ -81,7 +84,8 @@ def _candidates(
     other, scales = near[one, column], prior.scales(states.traits)[0]
     squares = np.square(places[one] - places[other]).sum(axis=1)
     close = squares < _CLOSE**2 * (scales[one] ** 2 + scales[other] ** 2) / 2
-    close &= states.sign[one] == states.sign[other]
+    scores = np.sqrt(states.energy) / span.noise_at(prior, states)
+    close &= (states.sign[one] == states.sign[other]) & (scores[one] + scores[other] > _BRIGHT)
     one, other = (
         own[close][np.lexsort((one[close], states.track[other[close]]))] for own in (one, other)
     )

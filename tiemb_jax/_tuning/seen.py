@@ -55,7 +55,7 @@ def looks_at_scene(model: Model) -> bool:
 
 
 def seen_array(model: Model, frames: Any) -> Seen:
-    """All of one run. The scene is found in NumPy, so no gradient passes through that."""
+    """All of one run. The scene is found outside the trace, so no gradient passes through that."""
     letters = "S" if not model.geometry.gridded else "ZYX"[-model.geometry.rank :]
 
     def on_host(model: Model, frames: Any) -> Seen:
