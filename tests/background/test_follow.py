@@ -9,9 +9,8 @@ from scipy import ndimage
 
 import tiemb_jax as tj
 from benchmarks.hard.targets import drawn
-from tiemb_jax._background import follow, whitening
+from tiemb_jax._background import blocks, follow, whitening
 from tiemb_jax._background.level import follower_of, frame_changes
-from tiemb_jax._background.still import local_plane
 from tiemb_jax._maths import filters
 from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.validate import checked
@@ -240,7 +239,7 @@ def test_the_whitening_is_scipys_convolution(shape):
 
 
 def test_a_local_plane_is_exact_at_the_border():
-    found = local_plane(Stack.of((2.0 * X - Y)[None]), 9).host()[0]
+    found = filters.local_plane(Stack.of((2.0 * X - Y)[None]), 9).host()[0]
     np.testing.assert_allclose(found, 2 * X - Y, atol=1e-2)
 
 
@@ -250,6 +249,18 @@ def test_large_frames_are_registered_to_a_fraction_of_a_cell(move):
     frames = np.array([scene[:300, :500], scene[move[0] :, 9 + move[1] :][:300, :500]] * 2)
     poses = followed(frames + random().normal(size=frames.shape), register=True)[2]
     np.testing.assert_allclose(poses[1], [-move[0], -9 - move[1], 0], atol=0.1)
+
+
+def test_blocks_give_what_whole_frames_do(monkeypatch):
+    scene = 100 + 30 * np.tile(lumps(4), (2, 3))
+    frames = np.array([np.roll(scene, k // 3, axis=1) for k in range(16)])
+    frames += random().normal(size=frames.shape)
+    whole = followed(frames, register=True)
+    monkeypatch.setattr(blocks, "_WHOLE", 0)
+    monkeypatch.setattr(blocks, "_BLOCK", 140**2)
+    parts = followed(frames, register=True)
+    assert 0 < np.std(parts[0] - whole[0]) < 0.25
+    assert np.quantile(parts[1] / whole[1], [0.02, 0.98]) == pytest.approx(1, abs=0.25)
 
 
 def test_a_whitening_filter_needs_a_middle():

@@ -233,3 +233,18 @@ def test_the_simulator_lowers_for_cuda():
         lambda r: draw_frames(simulator.model, clock, r, simulator.plan, (Device("gpu"),))
     )
     assert_fit_for_cuda(draw, by_run, products=False)
+
+
+@pytest.mark.slow
+def test_a_second_recording_with_no_model_compiles_nothing():
+    def tracked(shape, **spots):
+        frames, truth = spot_movie(2, shape=shape, count=5, **spots)
+        assert tj.track(noisy(frames, slope=9)).count == truth.count
+
+    tracked((24, 60, 70), width=1.3, peak=8)
+    for thread in threading.enumerate():
+        if thread.name == COMPILING:
+            thread.join()
+    with compilations() as seen:
+        tracked((16, 150, 300), width=2.8, peak=-6)
+    assert seen == []

@@ -16,6 +16,7 @@ from tiemb_jax._maths.small import eliminated
 from tiemb_jax._models.validate import checked
 from tiemb_jax._smoother.chains import smoothed
 from tiemb_jax._smoother.link import relinked
+from tiemb_jax._smoother.merge import merged
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.propose import peaks
 from tiemb_jax._smoother.rounds import best_tracks
@@ -154,6 +155,9 @@ def test_the_matched_filter_is_scipys_gaussian_with_unit_noise(shape, width):
         ours = span.residual(prior, none, scale)
         expected = ndimage.gaussian_filter(frames, (0, *[scale * width] * rank), mode="constant")
         expected *= (2 * np.pi**0.5 * scale * width) ** (rank / 2)
+        # Near the border the filter has fewer cells, and the squares of its weights are Gaussian.
+        widths = 0, *[scale * width / 2**0.5] * rank
+        expected /= ndimage.gaussian_filter(np.ones(shape), widths, mode="constant") ** 0.5
         assert np.std(ours.host() - expected) < 0.25
 
 
@@ -265,3 +269,42 @@ def test_frames_of_another_size_and_other_spots_compile_nothing(monkeypatch):
     assert tracked((6, 32, 32), width=1.3) == 2
     monkeypatch.setattr(Program, "_loaded", lambda self, *_: pytest.fail(f"{self.name} compiled"))
     assert tracked((9, 150, 201), width=3.0, halo=[0.001, 0, 0], blinking=[0.1, 0.5]) == 2
+
+
+def spots_at(peak, *columns, frames=20):
+    y, x = np.ogrid[:32, :32]
+    spots = sum(peak * np.exp(-((x - own) ** 2 + (y - 16) ** 2) / 4.5) for own in columns)
+    return spots + np.random.default_rng(0).normal(size=(frames, 32, 32))
+
+
+@pytest.mark.parametrize(("columns", "count"), [([15.5], 1), ([14, 17], 2)])
+def test_two_tracks_become_one_only_if_they_share_a_spot(columns, count):
+    prior = prior_of(amplitude=15.0, amplitude_spread=10.0, amplitude_scale="log")
+    span, (track, frame) = (
+        span_of(spots_at(30 / count, *columns)),
+        np.indices((2, 20)).reshape(2, -1),
+    )
+    seeds = states_at(span, prior, frame, track, np.c_[16 + 0 * frame, 14.5 + 2 * track])
+    tracks = merged(smoothed(span, prior, updated(span, prior, seeds, 6)))
+    assert (tracks.states.last.sum(), len(tracks.states.frame)) == (count, 20 * count)
+
+
+def test_a_dim_track_grows_to_both_ends_of_a_long_span():
+    prior, frame = prior_of(tj.Brownian(intensity=0.01), amplitude=1.3), np.arange(90, 110)
+    span = span_of(spots_at(1.3, 15, frames=200))
+    seeds = states_at(span, prior, frame, 0 * frame, np.tile([16.0, 15], (20, 1)))
+    states = best_tracks(span, prior, seeds).states
+    assert states.last.sum() == 1 and len(states.frame) > 190
+
+
+def test_no_track_passes_from_one_stretch_to_the_next():
+    prior, one = prior_of(), np.ones((), np.float32)
+    span = Span(
+        spots_at(10, 15).astype("f4"), one, {"noise.sigma": one}, None, np.zeros((20, 2)), [12, 8]
+    )
+    seeds = states_at(span, prior, np.arange(9), np.zeros(9, int), np.tile([16.0, 15], (9, 1)))
+    states = best_tracks(span, prior, seeds).states
+    assert sorted(zip(states.frame[states.first], states.frame[states.last], strict=True)) == [
+        (0, 11),
+        (12, 19),
+    ]

@@ -125,3 +125,22 @@ def test_only_frames_with_no_scene_are_blank(scene):
     }[scene]
     frames = Stack.of(film(walks()[:, :2], light=150 + light)[0])
     assert (on_blank(frames, 1) is None) == (scene != "none")
+
+
+def test_a_target_keeps_its_track_across_the_border_of_two_tiles():
+    places = np.stack([20 + 0 * TIME, 138 + TIME], axis=2) + walks(
+        step=0.2, starts=np.zeros((1, 2))
+    )
+    y, x = np.ogrid[:40, :300]
+    squares = (y - places[..., :1]) ** 2 + (x - places[..., 1:]) ** 2
+    frames = 8 * gaussian(squares / 1.7) + np.random.default_rng(0).normal(size=squares.shape)
+    model = tj.Model(
+        signal=tj.GaussianSpot(amplitude=8.0, width=1.3),
+        noise=tj.GaussianNoise(sigma=1.0),
+        motion=tj.Brownian(intensity=0.6),
+        birth=tj.DataBirth(rate=0.1),
+        filter=tj.Filter(settle=True),
+    )
+    tracks = tj.track(frames, model)
+    assert tracks.count == 1
+    assert tracks["x"] == pytest.approx(places[:, 0, 1], abs=0.5)

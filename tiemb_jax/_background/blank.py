@@ -24,7 +24,8 @@ from tiemb_jax._maths.filters import (
     sampled,
     sums,
 )
-from tiemb_jax._maths.stacks import Near, Stack, cellwise, products
+from tiemb_jax._maths.passes import Near
+from tiemb_jax._maths.stacks import Stack, cellwise, products
 
 # In deviations of a matched filter: what is an object, and the most that the rest may spread by.
 _OBJECT, _SPREAD = 3.7, 1.25

@@ -46,6 +46,6 @@ def separated(
             whitening
         )
         there, here = (tuple(map(slice, low - at, high - at)) for at in (0, first))
-        for whole, part in zip(result[:3], own[:3], strict=True):
-            whole[..., *there] = part[..., *here]
+        values[:, *there], sigma[:, *there] = own.frames[:, *here], own.sigma[:, *here]
+        result.scene[there] = own.scene[here]
     return result

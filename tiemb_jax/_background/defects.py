@@ -13,8 +13,9 @@ from scipy import ndimage
 from tiemb_jax._background.smooth import BLOCK
 from tiemb_jax._background.statistics import quantiles
 from tiemb_jax._files.recording import Recording, regrouped
+from tiemb_jax._maths.passes import Near
 from tiemb_jax._maths.small import total
-from tiemb_jax._maths.stacks import Near, cellwise
+from tiemb_jax._maths.stacks import cellwise
 
 # A spot of width 0.65 cells or more lifts the cells next to its peak by more than this share.
 _LONE = 0.3

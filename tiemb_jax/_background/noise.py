@@ -15,7 +15,16 @@ from tiemb_jax._background.statistics import (
     shrunk,
     shrunk_image,
 )
-from tiemb_jax._maths.filters import blurred, constant, finest, local_mean, only, ratio, sampled
+from tiemb_jax._maths.filters import (
+    blurred,
+    constant,
+    finest,
+    lingering,
+    local_mean,
+    only,
+    ratio,
+    sampled,
+)
 from tiemb_jax._maths.stacks import Stack, cellwise
 
 # A square counts for no more than this many variances, so that spikes and spots do not. In the map
@@ -27,8 +36,8 @@ _SAMPLES = 1 << 16
 _PATCH = 6.0
 # The squared slope of an edge, in deviations a cell, at which a poor fit shows.
 _STRONG = 3.0
-LASTING = 4
-"""Clutter that lasts this many frames misleads the filter as a slow target would."""
+# Clutter that lasts this many frames misleads the filter as a slow target would.
+_LASTING = 4
 
 
 def _law(squares: np.ndarray, terms: np.ndarray, first: np.ndarray, steps: int) -> np.ndarray:
@@ -113,17 +122,17 @@ def _by_place(brief: Array, slow: Array, looks: Array) -> Array:
         return 1 + excess * jnp.clip(1 - 3**2 * 5 / (count + 1) / (excess**2 + 1e-9), 0, 1)
 
     # Brief and moving targets are misled as by one frame, and slow ones as by all that lasts.
-    brief, slow = sure(brief, looks), sure(slow, looks / LASTING)
+    brief, slow = sure(brief, looks), sure(slow, looks / _LASTING)
     return jnp.sqrt(brief * jnp.maximum(brief, slow))
 
 
 def clutter_factor(
-    scores: Stack, lasting: Stack, quiet: Stack, edges: Stack, poses: Poses, width: float, sign: int
+    scores: Stack, quiet: Stack, edges: Stack, poses: Poses, width: float, sign: int
 ) -> Stack:
     """The variance of a matched filter whose `scores` would have 1, were the noise all there is.
 
     It is measured on the side that has no targets: for each frame, against the strength of the
-    scene's `edges`, and for each place in the scene. `lasting` is their mean over some frames.
+    scene's `edges`, and for each place in the scene.
     """
     cells, share, slope = cells_in(width, scores.rank), 1.0, 0.0
     some, strength = sampled(scores), sampled(edges)
@@ -140,7 +149,7 @@ def clutter_factor(
         share, slope = _law(own / base, terms, terms.sum(axis=0), 4)
     variance = _along_edges(edges, usual, min(share, 1), slope)
     looks, patch, places = poses.to_canvas(quiet).sum(), 1.5 * width, []
-    for values, gain in ((scores, 1), (lasting, LASTING**0.5)):
+    for values, gain in ((scores, 1), (lingering(scores, _LASTING), _LASTING**0.5)):
         sums = poses.to_canvas(_excess(values, variance, quiet, sign, gain)).sum()
         places.append(local_mean(ratio(sums, looks), looks, patch, 1))
     count = blurred(looks, patch, closed=True) * (1 + 2 * (patch / width) ** 2) ** (scores.rank / 2)

@@ -21,7 +21,8 @@ from tiemb_jax._maths.filters import (
     slope_at,
     spread_out,
 )
-from tiemb_jax._maths.stacks import Near, Stack, cellwise, products
+from tiemb_jax._maths.passes import Near
+from tiemb_jax._maths.stacks import Stack, cellwise, products
 
 # Detail between these widths, in cells, is registered. Finer is noise, and coarser is lighting.
 _FINE, _COARSE = 1.0, 5.0

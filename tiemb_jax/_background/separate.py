@@ -21,7 +21,7 @@ from tiemb_jax._background.fitting import (
     telling_places,
     without_stripes,
 )
-from tiemb_jax._background.noise import LASTING, cell_variance, clutter_factor, with_misfit
+from tiemb_jax._background.noise import cell_variance, clutter_factor, with_misfit
 from tiemb_jax._background.poses import Poses
 from tiemb_jax._background.spots import spot_light, without_imprint
 from tiemb_jax._background.statistics import median, quiet_deviation
@@ -45,14 +45,17 @@ from tiemb_jax._maths.filters import (
     sampled,
     slope_at,
 )
+from tiemb_jax._maths.passes import Near
 from tiemb_jax._maths.small import total
-from tiemb_jax._maths.stacks import Near, Stack, cellwise
+from tiemb_jax._maths.stacks import Stack, cellwise
 
 # The frames that the first scene is the median of.
 _MEDIAN_OF = 21
 # In deviations: a matched filter that marks a target, one that marks a spot of the other sign too,
 # and a cell that is a spike.
 _MARKED, _PLAIN, SPIKE = 3.7, 6.0, 6.0
+# The frames over which a dim, slow target is looked for as well.
+_LINGERING = 5
 # A subtracted spot leaves an error of this many times its own smoothed light, in effect.
 _DOUBT = 3.0
 # At a frame's border, the scene is unsure by the root of about a quarter of this, in cells.
@@ -147,17 +150,17 @@ class Separation:
             values * (sigma := root(self.variance)), sigma * root(self.factor), scene
         )
 
-    def _scored(self, left: Stack, turn: int, learn: bool) -> tuple[Stack, Stack, Stack]:
-        """Whitened values, their scores, and the means of those. It measures the clutter."""
+    def _scored(self, left: Stack, turn: int, learn: bool) -> tuple[Stack, Stack]:
+        """Whitened values, and their matched filter. It measures the clutter."""
         values = left / root(self.variance)
         if learn:
             self._learn_whitening(values)
         if self.whitening is not None:
             # The filter would spread a spike into a spot.
             values = whitened(without_lone_cells(values, SPIKE), self.whitening)
-        lasting = lingering(scores := matched(values, self.aim.width), LASTING)
-        self.factor = self._clutter(scores, lasting, misfit=bool(turn and self.aim.moving_only))
-        return values, scores, lasting
+        scores = matched(values, self.aim.width)
+        self.factor = self._clutter(scores, misfit=bool(turn and self.aim.moving_only))
+        return values, scores
 
     def _result(self, frames: Stack, sigma: Stack, scene: Stack) -> Separated:
         scene = self.poses.at_rest(scene)
@@ -288,13 +291,13 @@ class Separation:
             values, quiet = (values[1:] - values[:-1]) / 2**0.5, quiet[1:] * quiet[:-1]
         self.whitening = whitening_for(values, quiet, self.aim.width, twice=self.aim.moving_only)
 
-    def _clutter(self, scores: Stack, lasting: Stack, *, misfit: bool) -> Stack:
+    def _clutter(self, scores: Stack, *, misfit: bool) -> Stack:
         (width, sign, moving_only, _), poses, free = self.aim, self.poses, self.marked.quiet
         self.steepness = blurred(_steepness(self.views), width)
         edges = self._edges()
         free = free if self.whitening is None else 1 - highest(1 - free, width)
         free = free * poses.to_frames(self.suspect < 0.5)
-        factor = clutter_factor(scores, lasting, free, edges, poses, width, sign)
+        factor = clutter_factor(scores, free, edges, poses, width, sign)
         # What blurs or moves in across the border is not known.
         border = 1 - blurred(constant(scores, 1), 1.5 * width)
         factor = factor + edges * (_BORDER * border * border)
@@ -306,11 +309,12 @@ class Separation:
         """The squared slope of the scene in each frame, in deviations a cell."""
         return _scaled_ratio(self.steepness, self.variance, self.gains**2)
 
-    def _marked(self, left: Stack, values: Stack, scores: Stack, lasting: Stack) -> _Marked:
-        """Find and fit the spots, from whitened values, their scores, and the means of those."""
+    def _marked(self, left: Stack, values: Stack, scores: Stack) -> _Marked:
+        """Find and fit the spots, from whitened values and their matched filter."""
         width, sign, moving_only, _ = self.aim
+        lasting = lingering(scores, _LINGERING)
         some = sampled(lasting, 4096) / np.sqrt(sampled(self.factor, 4096))
-        deviation = max(quiet_deviation(some.reshape(1, -1))[0], LASTING**-0.5)
+        deviation = max(quiet_deviation(some.reshape(1, -1))[0], _LINGERING**-0.5)
         marks = _marks(
             scores, lasting, self.factor, deviation, sign, np.inf if moving_only else _PLAIN
         )

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from tiemb_jax._maths.filters import blurred, clipped, known, laplacian
-from tiemb_jax._maths.stacks import Near, Stack, cellwise
+from tiemb_jax._maths.passes import Near
+from tiemb_jax._maths.stacks import Stack, cellwise
 
 
 @cellwise

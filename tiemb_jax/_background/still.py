@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tiemb_jax._background.smooth import smooth_background
 from tiemb_jax._background.statistics import cells_in, overall_deviation
 from tiemb_jax._maths.filters import (
     blurred,
@@ -17,13 +16,13 @@ from tiemb_jax._maths.filters import (
     highest,
     local_mean,
     local_median,
+    local_plane,
     matched,
-    present,
     sampled,
-    slope_at,
 )
 from tiemb_jax._maths.pages import FURTHEST
-from tiemb_jax._maths.stacks import Near, Stack, cellwise, places_of
+from tiemb_jax._maths.passes import Near
+from tiemb_jax._maths.stacks import Stack, cellwise
 
 # A spot stands this many times as high as the pits around it are deep, in the mean square.
 _OUTSTANDING = 12.0
@@ -33,6 +32,8 @@ _WIDEST = 1.35
 _HARMLESS = 0.25
 # The scales of the relief in widths of a spot, and how much more it may rise than fall, in power.
 _RELIEF, _RISE = (5.0, 3.3, 2.2, 1.5), 18.0
+# The taps to each side of the local median in a profile, an image and a volume: about five widths.
+_MEDIAN = {1: 6, 2: 4, 3: 3}
 # Correlations between the early and the late detail: of targets' trails, and of a scene.
 _CHANGING, _LASTING = 0.5, 0.75
 # A period surely lacks light that it lacks by so many deviations. A slow target may have left
@@ -163,7 +164,7 @@ def _above_relief(image: Stack, width: float, sign: int) -> Stack:
     The relief is followed from coarse to fine. At each scale it rises only as far as it falls
     nearby, since targets have one sign and texture has both.
     """
-    light = image - smooth_background(image, round(14 * width), sign)
+    light = image - local_plane(image, 6 * width)
     for scale in np.repeat(_RELIEF, 4) * width:
         left = _smoothed(light, width / 2)
         light = light - _smoothed(_unsuspected(left, _power(left, sign, 2 * scale), sign), scale)
@@ -171,27 +172,6 @@ def _above_relief(image: Stack, width: float, sign: int) -> Stack:
     # Twice through the blur keeps a spot's height, and leaves the pattern of single cells behind.
     soft = soft + _smoothed(light - soft, width / 2)
     return clipped(soft, 0 if sign > 0 else -np.inf, 0 if sign < 0 else np.inf)
-
-
-@cellwise
-def _plane(mean: Near, centres: list[Near]) -> Array:
-    result = mean.here
-    for axis, (centre, places) in enumerate(zip(centres, mean.places, strict=True)):
-        moved = jnp.maximum(slope_at(centre, axis), 0.02)
-        result += (places - centre.here) * slope_at(mean, axis) / moved
-    return result
-
-
-def local_plane(image: Stack, width: float) -> Stack:
-    """A Gaussian-weighted plane, and the same again of what that leaves.
-
-    A local mean is the value at the centre of its weights, and the plane carries that to the cell.
-    """
-    total, smooth = blurred(present(image), width), image * 0.0
-    centres = [blurred(own, width) / total for own in places_of(image.shape)]
-    for _ in range(2):
-        smooth = smooth + _plane(blurred(image - smooth, width) / total, centres)
-    return smooth
 
 
 @cellwise
@@ -209,8 +189,8 @@ def texture_only(
     of a cell in one frame, and the image is a mean of `looks` frames.
     """
     smooth = local_plane(image, 6 * width)
-    step = max(round(1.2 * width), 1)
-    rest = local_median(_smoothed(image - smooth, 0.35 * step), 4, step)
+    step = max(round((0.5 * image.rank + 0.2) * width), 1)
+    rest = local_median(_smoothed(image - smooth, 0.35 * step), _MEDIAN[image.rank], step)
     detail = image - (smooth := smooth + _smoothed(rest, step))
     power = _power(matched(detail / noise, width), sign, 4 * width)
     return smooth + detail * _textured(power, looks) * lasting

@@ -10,8 +10,9 @@ from scipy import fft
 from tiemb_jax._background.correlation import correlations
 from tiemb_jax._background.statistics import quiet_deviation
 from tiemb_jax._maths.filters import known, matched, only, present, resampled, sampled, scaling
+from tiemb_jax._maths.passes import Near
 from tiemb_jax._maths.small import total
-from tiemb_jax._maths.stacks import Near, Stack, cellwise
+from tiemb_jax._maths.stacks import Stack, cellwise
 
 # The filter's reach in cells, for a profile, an image and a volume.
 _REACH = {1: 12, 2: 6, 3: 3}

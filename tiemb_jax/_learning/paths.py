@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 
 from tiemb_jax._background.statistics import quiet_deviation
 from tiemb_jax._maths import filters
-from tiemb_jax._maths.stacks import Near, Stack, cellwise
+from tiemb_jax._maths.passes import Near
+from tiemb_jax._maths.stacks import Stack, cellwise
 
 # The chance that a target ends in a frame, and the targets in a cell of a profile, an image and
 # a volume. The search is not sensitive to either.

@@ -11,8 +11,9 @@ from jax import Array
 from scipy import fft, ndimage
 
 from tiemb_jax._maths.pages import FURTHEST
+from tiemb_jax._maths.passes import Near
 from tiemb_jax._maths.small import total
-from tiemb_jax._maths.stacks import Near, Stack, cellwise, products
+from tiemb_jax._maths.stacks import Stack, cellwise, places_of, products
 
 # The values of a frame that its statistics are taken from. A quantile is then good to 1%.
 _SAMPLES = 1 << 14
@@ -122,6 +123,31 @@ def local_mean(frames: Stack, weights: Stack, width: float, usual: float = 0) ->
     """A weighted Gaussian mean. Where there is no weight, it tends to `usual`."""
     sums, weights = (blurred(own, width) for own in ((frames - usual) * weights, weights))
     return sums / (weights + float(1e-3 * sampled(weights).mean() + 1e-30)) + usual
+
+
+@cellwise
+def _plane(mean: Near, centres: list[Near]) -> Array:
+    result = mean.here
+    for axis, (centre, places) in enumerate(zip(centres, mean.places, strict=True)):
+        moved = jnp.maximum(slope_at(centre, axis), 1e-3)
+        result += (places - centre.here) * slope_at(mean, axis) / moved
+    return result
+
+
+def local_plane(image: Stack, width: float) -> Stack:
+    """A Gaussian-weighted plane, and the same again of what that leaves.
+
+    A local mean is the value at the centre of its weights, and the plane carries that to the cell.
+    """
+    # A blur loses what leaves the frame in any of its passes, so the image gets room around it.
+    room = np.minimum(math.ceil(2 * width), np.array(image.shape))
+    shape, out = tuple((image.shape + 2 * room).tolist()), scaling(1, -room, image.rank)
+    wide, inside = (resampled(own, out, shape) for own in (image, constant(image, 1)))
+    weight, smooth = blurred(inside, width) + 1e-9, inside * 0.0
+    centres = [blurred(own * inside, width) / weight for own in places_of(shape)]
+    for _ in range(2):
+        smooth = smooth + _plane(blurred((wide - smooth) * inside, width) / weight, centres)
+    return resampled(smooth, scaling(1, room, image.rank), image.shape)
 
 
 @cellwise

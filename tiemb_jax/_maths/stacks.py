@@ -3,35 +3,25 @@
 import dataclasses
 import functools
 import inspect
-import math
 import typing
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from tiemb_jax._maths.pages import (
     PIECE,
     ROWS,
-    RUN,
     Layout,
     Page,
     Work,
-    over_runs,
     precision_for,
-    row_of,
-    run_of,
-    with_run,
 )
-from tiemb_jax._maths.programs import FOR_PAGES, Program, program, stored
-from tiemb_jax._maths.small import precise_matmul, total
+from tiemb_jax._maths.passes import TERMS, Form, Near, added, gram, mapped, with_piece
+from tiemb_jax._maths.programs import FOR_PAGES, Program
 from tiemb_jax._maths.threads import in_parallel
-
-# The frames that one pass adds up.
-_TERMS = 4
 
 
 @dataclasses.dataclass(eq=False)
@@ -70,7 +60,7 @@ class Stack:
                     piece = np.empty(PIECE, dtype)
                     piece[: len(values) - at] = values[at : at + PIECE]
                     arguments = page.values, piece, np.int32(stack.layout.start + at)
-                    page.values = _written.compiled(*arguments)(*arguments)
+                    page.values = with_piece.compiled(*arguments)(*arguments)
 
         in_parallel(write, stack.parts())
         return stack
@@ -134,11 +124,11 @@ class Stack:
             np.arange(len(rows)),
             np.diff(rows * len(source.pages) + pages[1], prepend=-1) != 0,
         )
-        term = (order - np.maximum.accumulate(order * new)) % _TERMS
+        term = (order - np.maximum.accumulate(order * new)) % TERMS
         line, first = np.cumsum(term == 0) - 1, np.flatnonzero(term == 0)
         starts, table = (
-            places[[0] + [1] * _TERMS][:, first].T,
-            np.zeros((len(first), 1 + _TERMS), self.dtype),
+            places[[0] + [1] * TERMS][:, first].T,
+            np.zeros((len(first), 1 + TERMS), self.dtype),
         )
         starts[line, 1 + term], table[line, 1 + term] = places[1], matrix[rows, columns]
         table[:, 0], pages = np.diff(rows[first], prepend=-1) == 0, pages[:, first]
@@ -153,7 +143,7 @@ class Stack:
                     known = starts[index], table[index], layout.sizes(min(len(own) - at, ROWS))
                     arguments = page.values, source.pages[other].values, *known
                     with precision_for(self.dtype):
-                        page.values = _added.compiled(*arguments)(*arguments)
+                        page.values = added.compiled(*arguments)(*arguments)
 
         _finish([source.pages[number] for number in np.unique(pages[1])])
         in_parallel(write, np.unique(pages[0]))
@@ -202,35 +192,6 @@ def _finish(pages: list[Page]) -> None:
     in_parallel(lambda page: page.values, (page for page in pages if page.work is not None))
 
 
-@program(donated="page")
-def _written(page: Array, piece: Array, start: Array) -> Array:
-    return with_run(page, piece, start)
-
-
-@program(donated="result", options=FOR_PAGES)
-def _added(result: Array, source: Array, starts: Array, table: Array, sizes: Array) -> Array:
-    def step(row: Array, offset: Array, result: Array) -> Array:
-        (here, *there), (kept, *weights) = row_of(starts, row) + offset, row_of(table, row)
-        pairs, old = zip(weights, there, strict=True), run_of(result, here)
-        new = total(jnp.where(weight != 0, weight * run_of(source, at), 0) for weight, at in pairs)
-        new += jnp.where(kept > 0, old, 0)
-        return with_run(result, jnp.where(jnp.arange(RUN) < sizes[2] - offset, new, old), here)
-
-    return over_runs(step, result, sizes)
-
-
-@program(options=FOR_PAGES)
-def _gram(pages: list[Array], sizes: Array) -> Array:
-    def step(row: Array, offset: Array, sums: Array) -> Array:
-        start, real = sizes[3] + row * sizes[2] + offset, jnp.arange(RUN) < sizes[2] - offset
-        runs = [run_of(page, start) for page in pages]
-        terms = jnp.stack([jnp.where(real & ~jnp.isnan(own), own, 0) for own in runs])
-        new = row_of(sums, row) + precise_matmul(terms, terms.T)
-        return jax.lax.dynamic_update_index_in_dim(sums, new, row, 0)
-
-    return over_runs(step, jnp.zeros((ROWS, len(pages), len(pages)), pages[0].dtype), sizes)
-
-
 def products(*stacks: Stack) -> np.ndarray:
     """[frames, stacks, stacks]: the sums over cells of their products. NaN counts as 0."""
     per_page, layout = min(stack.per_page for stack in stacks), stacks[0].layout
@@ -239,55 +200,10 @@ def products(*stacks: Stack) -> np.ndarray:
         sizes = layout.sizes(len(parts[0][1]))
         arguments = [part.pages[0].values for _, part in parts], sizes
         with precision_for(stacks[0].dtype):
-            return np.array(_gram.compiled(*arguments)(*arguments), float)[: sizes[0]]
+            return np.array(gram.compiled(*arguments)(*arguments), float)[: sizes[0]]
 
     pages = zip(*(stack.paged(per_page).parts() for stack in stacks), strict=True)
     return np.concatenate(in_parallel(one, pages))
-
-
-class Near(NamedTuple):
-    """A frame as a function of cells sees it from a run of cells, whose indices are `places`."""
-
-    page: Array
-    first: Array
-    offset: Array
-    shape: Sequence[Array]
-    places: Sequence[Array]
-
-    @property
-    def here(self) -> Array:
-        return run_of(self.page, self.first + self.offset)
-
-    def _flat(self, cells: Sequence[Any]) -> Array:
-        pairs = zip(cells[1:], self.shape[1:], strict=True)
-        return functools.reduce(lambda index, pair: index * pair[1] + pair[0], pairs, cells[0])
-
-    def moved(self, move: Sequence[Any]) -> Array:
-        """The values up to `FURTHEST` cells away. Beyond the frame they are anything."""
-        move = [jnp.clip(jnp.int32(m), -n, n) for m, n in zip(move, self.shape, strict=True)]
-        return run_of(self.page, self.first + self.offset + self._flat(move))
-
-    def beside(self, move: Sequence[Any], beyond: Any = np.nan) -> Array:
-        """The same, with some value beyond the frame and in place of NaN."""
-        values = self.moved(move)
-        known = ~jnp.isnan(values)
-        for own, places, size in zip(move, self.places, self.shape, strict=True):
-            if not isinstance(own, int) or own < 0:
-                known &= places >= -own
-            if not isinstance(own, int) or own > 0:
-                known &= places < size - own
-        return jnp.where(known, values, beyond)
-
-    def along(self, axis: int, move: Any, beyond: Any = np.nan) -> Array:
-        """`beside`, for a move along one axis."""
-        return self.beside([move if a == axis else 0 for a in range(len(self.shape))], beyond)
-
-    def at(self, cells: Sequence[Array]) -> Array:
-        """The values at any whole indices. Beyond the frame they are those of its border."""
-        pairs = zip(cells, self.shape, strict=True)
-        index = self.first + self._flat([jnp.clip(c.astype(np.int32), 0, n - 1) for c, n in pairs])
-        cell = self.page.at[stored(index)]
-        return stored(cell.get(mode="promise_in_bounds", wrap_negative_indices=False))
 
 
 @functools.lru_cache(12)
@@ -302,48 +218,18 @@ class Cellwise:
     def __init__(self, function: Callable[..., Any]) -> None:
         hints, parameters = function.__annotations__, inspect.signature(function).parameters
         self.function, self.results = function, len(typing.get_args(hints["return"]))
-        self.near = [hints[name] in (Near, list[Near]) for name in parameters]
-        self.program = Program(self._kernel, ("form",), "results", FOR_PAGES)
-        self.program.name = f"{function.__module__}.{function.__name__}"
+        self.near = tuple(hints[name] in (Near, list[Near]) for name in parameters)
+        kernel: Any = functools.partial(mapped, function)
+        kernel.__module__, kernel.__qualname__ = function.__module__, function.__qualname__
+        self.program = Program(kernel, ("form",), "results", FOR_PAGES)
         self.compiled: dict[Any, Callable[..., Any]] = {}
-
-    def _kernel(
-        self, results: Any, pages: Any, places: Any, table: Array, sizes: Array, form: Any
-    ) -> Any:
-        """Row 0 of `sizes` is for the loop. Each other has a page's start, step and shape."""
-        structure, kinds, options = form
-
-        def step(row: Array, offset: Array, results: Any) -> Any:
-            firsts, numbers = sizes[1:, 0] + row * sizes[1:, 1], row_of(table, row)
-            indices = [run_of(page, sizes[1, 0] + offset) for page in places]
-            frames = (
-                Near(page, firsts[k], offset, list(sizes[k + 1, 2:]), indices)
-                for k, page in enumerate(pages, 1)
-            )
-            leaves, at = list[Any](), 0
-            for kind in kinds:
-                if kind is None:
-                    leaves.append(next(frames))
-                else:
-                    leaves.append(numbers[at : (at := at + math.prod(kind))].reshape(kind))
-            arguments = [
-                own if near else jax.tree.map(_plain, own, is_leaf=lambda a: isinstance(a, Near))
-                for own, near in zip(jax.tree.unflatten(structure, leaves), self.near, strict=False)
-            ]
-            found = jax.tree.leaves(self.function(*arguments, **dict(options)))
-            return [
-                with_run(page, jnp.broadcast_to(own, RUN).astype(page.dtype), firsts[0] + offset)
-                for page, own in zip(results, found, strict=True)
-            ]
-
-        return over_runs(step, results, sizes[0])
 
     def __call__(self, *arguments: Any, shape: Any = None, **options: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         stacks = [leaf for leaf in leaves if isinstance(leaf, Stack)]
         layout, dtype = Layout.of(shape or stacks[0].shape), stacks[0].dtype
         numbers = [np.array(a, dtype, ndmin=1) for a in leaves if not isinstance(a, Stack)]
-        count = max(map(len, stacks + numbers))
+        (count,) = {*map(len, stacks + numbers)} - {1} or {1}
         per_page = min([layout.frames, *(own.per_page for own in stacks if own.count > 1)])
         stacks = [stack.paged(per_page) for stack in stacks]
         results = [
@@ -352,28 +238,23 @@ class Cellwise:
         table, at = np.zeros((count + ROWS, sum(own[0].size for own in numbers)), dtype), 0
         for own in numbers:
             table[:count, at : (at := at + own[0].size)] = own.reshape(len(own), -1)
-        kinds = tuple(None if isinstance(leaf, Stack) else np.shape(leaf)[1:] for leaf in leaves)
+        shapes = tuple(None if isinstance(leaf, Stack) else np.shape(leaf)[1:] for leaf in leaves)
+        form = Form(structure, shapes, self.near, tuple(options.items()))
         layouts = [(layout, count), *((own.layout, own.count) for own in stacks)]
         sizes = [(own.start, own.cells * (frames > 1), *own.shape) for own, frames in layouts]
-        places = places_of(layout.shape, dtype) if any(self.near) else []
-        key = (
-            (structure, kinds, tuple(options.items())),
-            dtype,
-            len(layout.shape),
-            *(own.length for own, _ in layouts),
-        )
+        key = form, dtype, len(layout.shape), *(own.length for own, _ in layouts)
+        places = [own.pages[0] for own in places_of(layout.shape, dtype)] if any(self.near) else []
         for number, first in enumerate(range(0, count, per_page)):
             loop = min(per_page, count - first), layout.runs, *layout.shape
-            pages = (
-                [own.pages[number * (own.count > 1)] for own in stacks],
-                [own.pages[0] for own in places],
-            )
+            pages = [own.pages[number * (own.count > 1)] for own in stacks]
             known = table[first : first + ROWS], np.array([loop, *sizes], np.int32)
-            write, written = (
-                functools.partial(self._write, key, pages, known),
-                [own.pages[number] for own in results],
-            )
-            Work(write, written) if count > per_page else write(written)
+            write = functools.partial(self._write, key, (pages, places), known)
+            written = [own.pages[number] for own in results]
+            # One page has no other to wait for, and its inputs may yet be written over.
+            if count > per_page:
+                Work(write, written)
+            else:
+                write(written)
         return tuple(results) if self.results else results[0]
 
     def _write(self, key: Any, pages: Any, known: Any, results: list[Page]) -> None:
@@ -384,10 +265,6 @@ class Cellwise:
                 self.compiled[key] = self.program.compiled(*arguments, key[0])
             for page, values in zip(results, self.compiled[key](*arguments), strict=True):
                 page.values = values
-
-
-def _plain(value: Any) -> Any:
-    return value.here if isinstance(value, Near) else value
 
 
 def cellwise(function: Callable[..., Any]) -> Cellwise:

@@ -37,9 +37,8 @@ def merged(tracks: Smoothed) -> Smoothed:
         if not len(kept):
             break
         spare = ~np.isin(np.arange(len(states.frame)), gone)
-        trial = updated(
-            span, prior, _as_one(prior, states, kept, gone).rows(spare), 5, afresh=False
-        )
+        trial = _as_one(prior, states, kept, gone).rows(spare)
+        trial = updated(span, prior, trial, 5, afresh=False)
         ones = trial.rows(np.cumsum(spare)[kept] - 1)
         lost = _oddness(prior, ones) - _oddness(prior, states.rows(kept))
         lost -= _frame_gains(span, prior, states, trial, kept, gone)

@@ -1,7 +1,6 @@
 """Rounds of proposing states, updating them, and linking those that earn their place."""
 
 import contextlib
-import math
 import threading
 from collections.abc import Iterable
 from typing import Any
@@ -13,18 +12,17 @@ from tiemb_jax._maths.pages import Layout
 from tiemb_jax._maths.programs import COMPILING
 from tiemb_jax._smoother.chains import Smoothed, smoothed
 from tiemb_jax._smoother.clutter import lumps, satellites, spikes
+from tiemb_jax._smoother.grow import grown, trimmed
 from tiemb_jax._smoother.link import relinked
 from tiemb_jax._smoother.merge import merged
 from tiemb_jax._smoother.prior import Prior
-from tiemb_jax._smoother.propose import BEYOND, continuations, keys_of, peaks
+from tiemb_jax._smoother.propose import peaks
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.states import States
 from tiemb_jax._smoother.update import neighbours, updated
 
 # The most rounds, and the gain in log odds for each state below which another is not worth it.
 _ROUNDS, _GAIN = 4, 0.1
-# A track stops growing once its new frames have cost this much in log odds.
-_HOPELESS = 6.0
 
 _prepared: set[Any] = set()
 
@@ -38,7 +36,7 @@ def best_tracks(span: Span, prior: Prior, seeds: States) -> Smoothed:
             break
     # A site's curvature, and so the stated error, is that of where it was last measured.
     states = updated(span, prior, merged(tracks).states, 2)
-    return smoothed(span, prior, _trimmed(prior, states))
+    return smoothed(span, prior, trimmed(prior, states))
 
 
 def prepare(prior: Prior, planes: Iterable[str]) -> None:
@@ -71,39 +69,9 @@ def total_odds(tracks: Smoothed) -> float:
 def improved(tracks: Smoothed, *, afresh: bool = True) -> Smoothed:
     """One round. See `updated` for `afresh`."""
     span, prior, states = tracks[:3]
-    states = _grown(span, prior, states, afresh=afresh)
+    states = grown(span, prior, states, afresh=afresh)
     states = states.plus(peaks(span, prior, states))
     return linked(span, prior, updated(span, prior, states, 4, afresh=False))
-
-
-def _grown(span: Span, prior: Prior, states: States, *, afresh: bool) -> States:
-    """The tracks, carried on beyond their ends and into their gaps for as long as that pays."""
-    growing = states
-    for _ in range(1 + len(span.times) // BEYOND):
-        new = continuations(span, prior, growing)
-        states, afresh = updated(span, prior, states.plus(new), 3, afresh=afresh), False
-        added, paying = np.isin(keys_of(span, states), keys_of(span, new)), list[np.ndarray]()
-        for way in (slice(None), slice(None, None, -1)):
-            hopeless, going = _beyond_ends(
-                prior, states.rows(np.arange(len(added))[way]), added[way]
-            )
-            paying.append(states.track[going[way]])
-            states, added = states.rows(~hopeless[way]), added[~hopeless[way]]
-        states = _trimmed(prior, states, added)
-        if not len((growing := states.rows(np.isin(states.track, np.concatenate(paying)))).frame):
-            break
-    return _trimmed(prior, updated(span, prior, states, 1, afresh=False))
-
-
-def _beyond_ends(prior: Prior, states: States, added: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of the new states that end their tracks: those past hope, and those that call for more."""
-    (off, on), old = prior.blinking, states.running_sums(1.0 * ~added)
-    beyond = added & (old == states.track_sums(~added))
-    dark = beyond & (states.support < math.log(off))
-    darkness = np.where(np.roll(dark, 1), math.log1p(-on), math.log(off))
-    gains = states.running_sums(beyond * np.where(dark, darkness, states.support - states.borrowed))
-    lost = states.running_sums(1.0 * (gains < -_HOPELESS)) > 0
-    return lost, states.last & ~lost & (gains > 0) & (states.track_sums(beyond) >= BEYOND)
 
 
 def linked(span: Span, prior: Prior, states: States) -> Smoothed:
@@ -134,20 +102,3 @@ def _needed(tracks: Smoothed) -> np.ndarray:
     stronger = (free[other] > free) & (odds[other] > 0) & (other >= 0)
     replaced = (free < 0) & (2 * states.track_sums(stronger * states.borrowed) > odds - free)
     return (odds > 0) & ~replaced
-
-
-def _trimmed(prior: Prior, states: States, new: np.ndarray | None = None) -> States:
-    """Without those states whose frames are better explained by darkness, or by an end.
-
-    If some are marked as `new`, the rest all stay.
-    """
-    safe = np.zeros(len(states.frame), bool) if new is None else ~new
-    # Darkness is cheaper next to darkness, so it spreads from the frames that are surely dark.
-    for _ in range(3):
-        gaps = np.stack([states.gaps, np.roll(states.gaps, -1)])
-        dark = prior.log_gap(gaps.sum(axis=0)) - prior.log_gap(gaps).sum(axis=0)
-        kept = safe | (states.support > np.where(gaps.all(axis=0), dark, math.log(prior.ending)))
-        if kept.all():
-            break
-        states, safe = states.rows(kept), safe[kept]
-    return states
