@@ -37,7 +37,7 @@ def added(result: Array, source: Array, starts: Array, table: Array, sizes: Arra
 
     def step(row: Array, offset: Array, result: Array) -> Array:
         (here, *there), (kept, *weights) = row_of(starts, row) + offset, row_of(table, row)
-        pairs, old = zip(weights, there, strict=True), run_of(result, here)
+        pairs, old = zip(weights, there, strict=True), stored(run_of(result, here))
         new = total(jnp.where(weight != 0, weight * run_of(source, at), 0) for weight, at in pairs)
         new += jnp.where(kept > 0, old, 0)
         return with_run(result, jnp.where(jnp.arange(RUN) < sizes[2] - offset, new, old), here)

@@ -28,16 +28,18 @@ _REMEMBERED = 128
 # A description with these names code that is not ours, and which may change under the same name.
 _FOREIGN = re.compile(r" at 0x|<function|<class '(?!tiemb_jax\.)")
 
-# XLA's older code generator for a CPU takes half the time, and its code is no slower. Splitting a
-# program among threads adds a quarter, and our own threads keep the cores busy.
-_OPTIONS: Any = None
-if jax.__version_info__ < (0, 11):
-    _OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-FOR_LANES = (_OPTIONS or {}) | {"xla_disable_hlo_passes": "cse_barrier_expander"}
+# XLA leaves half of a 512-bit vector unused unless it is told otherwise. Its older code generator
+# for a CPU takes half the time, and its code is no slower. Splitting a program among threads adds
+# a quarter, and our own threads keep the cores busy.
+_OLDER = jax.__version_info__ < (0, 11)
+_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+if _OLDER:
+    _OPTIONS |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+FOR_LANES = _OPTIONS | {"xla_disable_hlo_passes": "cse_barrier_expander"}
 """The options of a program that uses `stored`, which that pass would remove."""
 FOR_CELLS = FOR_LANES | {"xla_backend_optimization_level": 1}
 """The same for the windows of states, whose long loops only the newer generator vectorises."""
-FOR_CELLS |= {"xla_cpu_use_fusion_emitters": True} if _OPTIONS else {}
+FOR_CELLS |= {"xla_cpu_use_fusion_emitters": True} if _OLDER else {}
 FOR_PAGES = FOR_LANES | {"xla_backend_optimization_level": 2}
 """The same for plain passes over cells."""
 
