@@ -1,4 +1,7 @@
-"""Lists of any length, through programs of one fixed shape. Items are [..., blocks, lanes]."""
+"""Lists of any length, through programs of one fixed shape. Items are [blocks, lanes, ...].
+
+The host gathers whole rows far more quickly than columns, so the programs turn each block.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -17,28 +20,30 @@ LANES = 32
 
 def block_of(items: Any, index: Array) -> Any:
     """One block of each leaf."""
-    return jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, index, a.ndim - 2, False), items)
+    return stored(jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, index, 0, False), items))
 
 
-def lanes_first(items: Any) -> Any:
-    """A block for work on cells, which then fill a processor's vectors."""
-    return stored(jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), items))
+def lanes_last(items: Any) -> Any:
+    """A block for work on small matrices, whose lanes then fill a processor's vectors."""
+    return stored(jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), items))
 
 
 def scanned(step: Callable[[Any, Any], Any], carry: Any, items: Any, count: Array) -> Any:
-    """`lax.scan` over the first `count` blocks."""
-    step, length = jax.jit(step, inline=True), jax.tree.leaves(items)[0].shape[-2]
+    """`lax.scan` over the first `count` blocks. The step gives its results with the lanes last."""
+    step, length = jax.jit(step, inline=True), len(jax.tree.leaves(items)[0])
 
     def one(index: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
-        carry, new = stored(step(state[0], stored(block_of(items, index))))
+        carry, new = stored(step(state[0], block_of(items, index)))
         return carry, jax.tree.map(
-            lambda kept, own: jax.lax.dynamic_update_index_in_dim(kept, own, index, own.ndim - 1),
+            lambda kept, own: jax.lax.dynamic_update_index_in_dim(
+                kept, jnp.moveaxis(own, -1, 0), index, 0
+            ),
             state[1],
             new,
         )
 
     shapes = jax.eval_shape(step, carry, block_of(items, count))[1]
-    blank = jax.tree.map(lambda a: jnp.zeros((*a.shape[:-1], length, LANES), a.dtype), shapes)
+    blank = jax.tree.map(lambda a: jnp.zeros((length, LANES, *a.shape[:-1]), a.dtype), shapes)
     return jax.lax.fori_loop(jnp.int32(0), count, one, (carry, blank))
 
 
@@ -51,9 +56,8 @@ def calls(rows: np.ndarray, blocks: int) -> Iterator[tuple[np.ndarray, int, Any]
 
 
 def listed(result: Any, count: int) -> np.ndarray:
-    """The first items [..., count] of a call's result."""
-    result = np.asarray(result)
-    return result.reshape(*result.shape[:-2], math.prod(result.shape[-2:]))[..., :count]
+    """The first items of a call's result."""
+    return np.asarray(result).reshape(-1, *result.shape[2:])[:count]
 
 
 def packed(tree: Any) -> Array:
@@ -65,4 +69,11 @@ def unpacked(kind: Any, shapes: list[tuple[int, ...]], table: Any) -> Any:
     """A named tuple of arrays [*shape, lanes], from a table [numbers, lanes]."""
     ends = np.cumsum([0, *map(math.prod, shapes)])
     parts = zip(ends, ends[1:], shapes, strict=False)
-    return kind._make(table[start:stop].reshape(*own, table.shape[1]) for start, stop, own in parts)
+    return kind._make(
+        table[start:stop].reshape(*own, *table.shape[1:]) for start, stop, own in parts
+    )
+
+
+def columns(kind: Any, shapes: list[tuple[int, ...]], table: np.ndarray) -> Any:
+    """The same with rows first, from a table [rows, numbers]."""
+    return kind._make(np.moveaxis(own, -1, 0) for own in unpacked(kind, shapes, table.T))

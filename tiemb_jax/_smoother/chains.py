@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,16 @@ from jax import Array
 from tiemb_jax._maths.programs import FOR_LANES, program
 from tiemb_jax._maths.threads import in_parallel
 from tiemb_jax._smoother import messages
-from tiemb_jax._smoother.blocks import LANES, calls, listed, packed, scanned, unpacked
+from tiemb_jax._smoother.blocks import (
+    LANES,
+    calls,
+    columns,
+    lanes_last,
+    listed,
+    packed,
+    scanned,
+    unpacked,
+)
 from tiemb_jax._smoother.messages import Belief, Message, Posterior, Step, given, newborn, with_site
 from tiemb_jax._smoother.prior import Dynamics, Prior
 from tiemb_jax._smoother.span import Span
@@ -22,7 +31,7 @@ from tiemb_jax._smoother.states import States
 NEGLIGIBLE = 0.3
 """In deviations: a change of a state, or an error of its linearisation, that calls for no work."""
 # The blocks in one call, and the states that are worth a thread.
-_BLOCKS, _SHARE = 8, 3000
+_BLOCKS, _SHARE = 16, 2000
 
 
 def _steps(dynamics: Dynamics) -> Callable[..., Step]:
@@ -46,6 +55,7 @@ def _backwards(dynamics: Dynamics, carry: Array, items: Any, count: Array) -> An
     usual, step_over = dynamics.traits, _steps(dynamics)
 
     def step(following: Array, item: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+        item = lanes_last(item)
         (last, periods), site = item[0], _unpacking(dynamics, "site")(item[1])
         born, message = newborn(dynamics, site.centre), _unpacking(dynamics, Message)(following)
         own = step_over(periods, site.centre + 0 * born.mean, 1e-4 * born.covariance)
@@ -63,6 +73,7 @@ def _forwards(dynamics: Dynamics, carry: Array, items: Any, count: Array) -> Any
     usual, step_over = dynamics.traits, _steps(dynamics)
 
     def step(earlier: Array, item: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+        item = lanes_last(item)
         (first, periods), site = item[0], _unpacking(dynamics, "site")(item[1])
         belief = _unpacking(dynamics, Belief)(earlier)
         moved = messages.predicted(dynamics, belief, step_over(periods, *belief[2:4]))
@@ -81,7 +92,7 @@ def _joined(dynamics: Dynamics, carry: None, items: Any, count: Array) -> Any:
     usual, step_over = dynamics.traits, _steps(dynamics)
 
     def step(_: None, item: tuple[Array, ...]) -> tuple[None, tuple[Array, Array]]:
-        kinds = Belief, "site", Message
+        kinds, item = (Belief, "site", Message), lanes_last(item)
         belief, site, both = (_unpacking(dynamics, k)(a) for k, a in zip(kinds, item, strict=False))
         prior = messages.predicted(dynamics, belief, step_over(item[3], *belief[2:4]))
         return None, (packed(given(usual, prior, site)[0]), given(usual, prior, both)[0].score)
@@ -90,7 +101,7 @@ def _joined(dynamics: Dynamics, carry: None, items: Any, count: Array) -> Any:
 
 
 class Futures(NamedTuple):
-    """Packed tables [numbers, states] from `_backwards`, and the scores of tracks born there."""
+    """Packed tables [states, numbers] from `_backwards`, and the scores of tracks born there."""
 
     later: np.ndarray
     both: np.ndarray
@@ -125,33 +136,35 @@ class Passes:
         cuts = np.unique(
             starts[np.searchsorted(starts, np.linspace(0, len(order), 2 + len(order) // _SHARE))]
         )
-        parts = in_parallel(
-            lambda own: self._lanes(function, kind, own, tracks, tables),
-            np.split(order, cuts[1:-1]),
-        )
-        where = np.argsort(order)
-        return [np.concatenate(own, axis=-1).take(where, -1) for own in zip(*parts, strict=True)]
+        found: dict[int, np.ndarray] = {}
+
+        def scan(order: np.ndarray) -> None:
+            for rows, real, results in self._lanes(function, kind, order, tracks, tables):
+                for index, own in enumerate(map(np.asarray, results)):
+                    whole = found.setdefault(index, np.empty((len(tracks), *own.shape[2:])))
+                    whole[rows[real]] = own[real]
+
+        in_parallel(scan, np.split(order, cuts[1:-1]))
+        return [found[index] for index in range(len(found))]
 
     def _lanes(
         self, function: Any, kind: Any, order: np.ndarray, tracks: np.ndarray, tables: Any
-    ) -> list[np.ndarray]:
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, Any]]:
+        """For each call: its rows, which of them are no padding, and its results."""
         count, first = len(order), np.diff(tracks[order], prepend=-1) != 0
         cuts = np.searchsorted(starts := np.flatnonzero(first), np.linspace(0, count, LANES + 1))
-        cuts = np.append(starts, count)[cuts]
-        length = max(np.diff(cuts).max(), 1)
-        places = cuts[:-1] + np.arange(-(-length // _BLOCKS) * _BLOCKS)[:, None]
-        real, places = places < cuts[1:], np.minimum(places, count - 1)
-        periods = np.where(first, 1, np.abs(np.diff(self.times[order], prepend=0)))
-        steps = np.where(real, np.stack([first, periods])[:, places], 1)
-        carry, found = np.zeros((sum(map(math.prod, self.shapes[kind])), LANES)), []
-        for start in range(0, length, _BLOCKS):
-            rows, used = order[places[start:][:_BLOCKS]], np.int32(min(length - start, _BLOCKS))
-            items = steps[:, start:][:, :_BLOCKS], *(t.take(rows, 1) for t in (self.sites, *tables))
-            carry, results = self._call(function, carry, items, used)
-            found.append([listed(own, rows.size) for own in results])
-        where = np.empty(count, int)
-        where[places[real]] = np.flatnonzero(real)
-        return [np.concatenate(own, axis=-1).take(where, -1) for own in zip(*found, strict=True)]
+        cuts, periods = np.append(starts, count)[cuts], np.diff(self.times[order], prepend=0)
+        steps = np.column_stack([first, np.where(first, 1, np.abs(periods))])
+        carry = np.zeros((sum(map(math.prod, self.shapes[kind])), LANES))
+        for start in range(0, length := np.diff(cuts).max(), _BLOCKS):
+            places = cuts[:-1] + start + np.arange(_BLOCKS)[:, None]
+            real, rows = places < cuts[1:], order.take(places, mode="clip")
+            own = np.where(real[..., None], steps.take(places, 0, mode="clip"), 1)
+            items = own, *(table.take(rows, 0) for table in (self.sites, *tables))
+            carry, results = self._call(
+                function, carry, items, np.int32(min(length - start, _BLOCKS))
+            )
+            yield rows, real, results
 
     def futures(self, states: States) -> Futures:
         """What the later frames of its track say of each state."""
@@ -162,8 +175,7 @@ class Passes:
         """`_forwards` for states that are in order. The results have a row for each."""
         order = np.arange(len(states.track))
         score, modes, whole = self._along(_forwards, Belief, order, states.track, *futures[:2])
-        fields = unpacked(Posterior, self.shapes[Posterior], whole)
-        return score, modes.T, Posterior._make(np.moveaxis(own, -1, 0) for own in fields)
+        return score, modes, columns(Posterior, self.shapes[Posterior], whole)
 
     def joined(
         self, tails: np.ndarray, heads: np.ndarray, beliefs: np.ndarray, futures: Futures
@@ -173,29 +185,27 @@ class Passes:
 
         def one(call: tuple[np.ndarray, int, Any]) -> list[np.ndarray]:
             places, real, used = call
-            ends = (table.take(heads[places], 1) for table in (self.sites, futures.both))
-            items = beliefs.take(tails[places], 1), *ends, periods[places]
+            ends = (table.take(heads[places], 0) for table in (self.sites, futures.both))
+            items = beliefs.take(tails[places], 0), *ends, periods[places]
             return [listed(own, real) for own in self._call(_joined, None, items, used)[1]]
 
         found = in_parallel(one, calls(np.arange(len(heads)), _BLOCKS))
-        return [np.concatenate(own, axis=-1) for own in zip(*found, strict=True)]
+        return [np.concatenate(own) for own in zip(*found, strict=True)]
 
 
 def _sites(prior: Prior, states: States) -> np.ndarray:
     """Each state's site as a packed `Message`. A trait's flicker is part of its error."""
     (groups, size), count = prior.dynamics.mean.shape, len(states.frame)
-    centre, slope = (
-        states.motion.T.reshape(groups, size, count).swapaxes(0, 1).copy(),
-        np.zeros((size, groups, count)),
-    )
-    curvature, (group, entry) = np.zeros((size, *slope.shape)), np.divmod(prior.entries, size)
-    centre[entry, group], slope[entry, group] = states.values.T[: len(entry)], states.slope.T
+    centre = states.motion.reshape(count, groups, size).swapaxes(1, 2).copy()
+    slope, curvature = np.zeros((count, size, groups)), np.zeros((count, size, size, groups))
+    group, entry = np.divmod(prior.entries, size)
+    centre[:, entry, group], slope[:, entry, group] = states.values[:, : len(entry)], states.slope
     i, j = np.nonzero(group[:, None] == group)
-    curvature[entry[i], entry[j], group[i]] = states.curvature[:, i, j].T
+    curvature[:, entry[i], entry[j], group[i]] = states.curvature[:, i, j]
     volumes = (states.measured - states.traits) ** 2 / states.error
     log = states.ratio + (volumes + np.log(2 * np.pi * states.error)).sum(axis=1) / 2
-    traits = states.measured.T, (states.error + prior.traits.flicker).T
-    return np.concatenate([a.reshape(-1, count) for a in (centre, log, slope, curvature, *traits)])
+    parts = centre, log, slope, curvature, states.measured, states.error + prior.traits.flicker
+    return np.column_stack([own.reshape(count, -1) for own in parts])
 
 
 class Smoothed(NamedTuple):

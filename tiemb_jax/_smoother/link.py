@@ -75,11 +75,11 @@ def _swept(span: Span, prior: Prior, states: States, longest: int) -> np.ndarray
         lasted = past[tails] + prior.log_gap(frame[heads] - frame[tails])
         joined += prior.log_cells + np.log(prior.density) + lasted + future[heads]
         ended = prior.log_birth(past[tails] + ends[tails], track[tails] == tails)
-        ended = np.maximum(ended + beliefs[0, tails] + prior.log_cells, 0)
+        ended = np.maximum(ended + beliefs[tails, 0] + prior.log_cells, 0)
         chosen = _best_pairs(tails, heads, joined - ended - apart[heads])
         chosen = chosen[due[chosen]]
         tails, heads = tails[chosen], heads[chosen]
-        beliefs[:, heads], past[heads] = updated[:, np.searchsorted(fresh, chosen)], lasted[chosen]
+        beliefs[heads], past[heads] = updated[np.searchsorted(fresh, chosen)], lasted[chosen]
         track[heads], taken[tails] = track[tails], True
     return track
 

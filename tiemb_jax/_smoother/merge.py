@@ -30,16 +30,16 @@ _OUTLIER = 5.0
 
 def merged(tracks: Smoothed) -> Smoothed:
     """The tracks, without those states that do not pay once their neighbours take their light."""
-    refused = set[tuple[int, int]]()
+    (span, prior, states), refused = tracks[:3], set[tuple[int, int]]()
     for _ in range(_PASSES):
-        span, prior, states = tracks[:3]
         kept, gone = _candidates(span, prior, states, refused)
         if not len(kept):
             break
         spare = ~np.isin(np.arange(len(states.frame)), gone)
         trial = _as_one(prior, states, kept, gone).rows(spare)
-        trial = updated(span, prior, trial, 5, afresh=False)
-        ones = trial.rows(np.cumsum(spare)[kept] - 1)
+        rows = np.cumsum(spare)[kept] - 1
+        trial = updated(span, prior, trial, 5, among=np.isin(np.arange(spare.sum()), rows))
+        ones = trial.rows(rows)
         lost = _oddness(prior, ones) - _oddness(prior, states.rows(kept))
         lost -= _frame_gains(span, prior, states, trial, kept, gone)
         weaker = states.rows(gone)._replace(ratio=lost)
@@ -54,9 +54,13 @@ def merged(tracks: Smoothed) -> Smoothed:
         states = states.rows(rest).plus(ones.rows(dropped))
         again = relinked(span, prior, states.rows(touched := np.isin(states.track, touched)))
         new = again.states.rows(again.odds() > 0)
-        states = states.rows(~touched).plus(new._replace(track=new.track + states.track.max() + 1))
-        tracks = smoothed(span, prior, updated(span, prior, states, 2, afresh=False))
-    return tracks
+        new = new._replace(track=new.track + (first := states.track.max() + 1))
+        states = states.rows(~touched).plus(new)
+        states = updated(
+            span, prior, states, 2, afresh=False, among=(fresh := states.track >= first)
+        )
+        states = states.rows(~fresh).plus(smoothed(span, prior, states.rows(fresh)).states)
+    return tracks if states is tracks.states else smoothed(span, prior, states)
 
 
 def _oddness(prior: Prior, states: States) -> np.ndarray:
@@ -151,8 +155,8 @@ def _frame_gains(
     offsets = np.indices(2 * radii + 1).reshape(prior.rank, -1).T - radii
     around = np.rint((cells[kept] + cells[gone]) / 2) + offsets[:, None]
     inside = np.linalg.norm(offsets / prior.widths, axis=1)[:, None] < reach
-    before, after = (
+    after, before = (
         np.sum(inside * span.residual_at(prior, own, 0, states.frame[kept], around) ** 2, axis=0)
-        for own in (states, trial)
+        for own in (trial, states)
     )
     return (before - after) / (states.misfit[kept] + states.misfit[gone])

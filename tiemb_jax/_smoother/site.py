@@ -20,7 +20,7 @@ from tiemb_jax._maths.pytrees import take
 from tiemb_jax._maths.small import eliminated, precise_matmul, total
 from tiemb_jax._models.model import Hidden, Model, position_entries
 from tiemb_jax._models.per_frame import with_values
-from tiemb_jax._smoother.blocks import lanes_first, scanned
+from tiemb_jax._smoother.blocks import lanes_last, packed, scanned
 from tiemb_jax._smoother.chains import NEGLIGIBLE, nonlinear
 from tiemb_jax._smoother.messages import log_alike
 from tiemb_jax._smoother.prior import Traits
@@ -51,8 +51,8 @@ class Item(NamedTuple):
 
     anchor: Anchor
     parts: Any
-    members: Member
-    """The neighbours, and then the state."""
+    members: Any
+    """The neighbours, and then the state: a `Member`, or its fields side by side."""
     real: Any
 
 
@@ -86,6 +86,26 @@ class Site(NamedTuple):
     observed: Any
     correlation: Any
     energy: Any
+
+
+def site_shapes(entries: int, traits: int) -> list[tuple[int, ...]]:
+    """Those of one state's `Site`."""
+    return [
+        (entries + traits,),
+        (),
+        (),
+        (entries,),
+        (entries, entries),
+        *[(traits,)] * 2,
+        *[()] * 6,
+    ]
+
+
+def _members(table: Array) -> Member:
+    values, sign, *rest, energy = jnp.split(
+        table, np.cumsum([size := table.shape[-1] // 5, 1, *[size] * 4]), -1
+    )
+    return Member._make((values, sign[..., 0], *rest, energy[..., 0]))
 
 
 def _summed(sensor: Model, page: Any, discs: Discs, item: Item, part: Array) -> _Sums:
@@ -279,13 +299,14 @@ def sites(
     items: Item,
     count: Array,
     coupled: int,
-) -> Site:
-    """Those of the first `count` blocks of some items on a page."""
+) -> Array:
+    """A packed `Site` for the first `count` blocks of some items on a page."""
     sensor, usual, loose = known
 
-    def block(_: None, item: Item) -> tuple[None, Site]:
+    def block(_: None, item: Item) -> tuple[None, Array]:
+        item = stored(item._replace(members=_members(item.members)))
         each = jax.vmap(functools.partial(_summed, sensor, page, discs), (0, None))
-        summed = jax.jit(functools.partial(each, lanes_first(item)), inline=True)
+        summed = jax.jit(functools.partial(each, item), inline=True)
         zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(summed, count))
         sums = jax.lax.fori_loop(
             jnp.int32(0),
@@ -293,8 +314,8 @@ def sites(
             lambda part, sums: jax.tree.map(jnp.add, sums, summed(part)),
             zeros,
         )
-        sums = stored(jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), sums))
+        item, sums = lanes_last((item, sums))
         fits = stored(_fitted(usual, loose, item, sums, coupled))
-        return None, _site(usual, item, sums, fits, position_entries(sensor))
+        return None, packed(_site(usual, item, sums, fits, position_entries(sensor)))
 
     return scanned(block, None, items, count)[1]

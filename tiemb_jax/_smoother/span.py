@@ -19,7 +19,7 @@ from tiemb_jax._maths.threads import in_parallel
 from tiemb_jax._models.model import Hidden, Model
 from tiemb_jax._models.per_frame import with_values
 from tiemb_jax._models.profile import HALO_RADII
-from tiemb_jax._smoother.blocks import block_of, calls, lanes_first
+from tiemb_jax._smoother.blocks import block_of, calls
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.spot import FLATNESS, peaks_of
 from tiemb_jax._smoother.states import States
@@ -50,8 +50,6 @@ class Page:
     planes: dict[str, Stack]
     light: Any = None
     """A `Hidden` of stacks."""
-    drawn: tuple[bytes, np.ndarray, Stroke] | None = None
-    """What the light was drawn with, a hash of each state, and its stroke with all its parts."""
 
     def arrays(self) -> tuple[Array, dict[str, Array], Hidden]:
         """The values, the planes and the light, as compiled code takes them."""
@@ -66,7 +64,7 @@ def _drawn(light: Hidden, sensor: Model, discs: Discs, strokes: Stroke, count: A
         return index, jax.tree.map(lambda a: jnp.where(inside, stroke.weight * a, 0), own)
 
     def block(number: Array, light: Hidden) -> Hidden:
-        index, own = stored(jax.vmap(one)(lanes_first(block_of(strokes, number))))
+        index, own = stored(jax.vmap(one)(block_of(strokes, number)))
         return jax.tree.map(lambda a, b: a.at[index].add(b, mode="promise_in_bounds"), light, own)
 
     return jax.lax.fori_loop(jnp.int32(0), count, block, light)
@@ -89,6 +87,15 @@ def _residual(result: Array, sensor: Model, page: Any, bare: Array, sizes: Array
 def total_spread(light: Hidden) -> Array:
     """The sum of R. Where a bright spot was taken away, rounding may have left it below 0."""
     return light.signal if light.own_spread is None else jnp.maximum(light.own_spread, 0)
+
+
+class _Drawn(NamedTuple):
+    """What the light of a span was drawn with: a rising hash of each state, and its stroke."""
+
+    model: bytes
+    keys: np.ndarray
+    frame: np.ndarray
+    strokes: Stroke
 
 
 class Span:
@@ -114,7 +121,7 @@ class Span:
         self.before = np.concatenate([np.arange(own) for own in lengths or [len(frames)]])
         self.after = np.concatenate([np.arange(own)[::-1] for own in lengths or [len(frames)]])
         """The frames of its stretch that come before each frame, and after it."""
-        self.pages = list[Page]()
+        self.pages, self._drawn = list[Page](), list[_Drawn]()
         # Pages of about one length share the work evenly among the cores.
         length = -(-len(frames) // -(-len(frames) // self.layout.frames))
         for first in range(0, len(frames), length):
@@ -162,7 +169,7 @@ class Span:
         start = self.layout.start + firsts[states.frame] * self.frames[0].size
         centre = np.rint(self.cells(prior, states)).clip(-1e6, 1e6)
         origin = self.origins[states.frame].astype(self.frames.dtype)
-        return Anchor(start.astype(np.int32), centre.T.astype(np.int32, "C"), origin.T.copy())
+        return Anchor(start.astype(np.int32), centre.astype(np.int32), origin)
 
     def by_pages(self, work: Callable[[Page, np.ndarray], Any], frame: np.ndarray) -> list[Any]:
         """Work on each page, with the rows of its frames in order, so that they stay in a cache."""
@@ -180,36 +187,41 @@ class Span:
 
     def draw(self, prior: Prior, states: States) -> None:
         """Make each page's light that of some states. Only those that changed are drawn again."""
-        sensor, (discs, radii) = prior.sensor, discs_for(prior, self.layout)
-        halo = prior.spot and prior.spot.halo
-        model = jax.tree.leaves((halo, np.asarray(discs.offsets)[:, :, -1]))
-        drawn_with = b"".join(np.asarray(leaf).tobytes() for leaf in model)
-        values = states.values.astype(self.frames.dtype)
-        keys = np.column_stack([states.frame, states.sign, values]).astype(float).view(np.uint64)
-        keys = ((keys ^ keys >> 29) * _MIXERS[: keys.shape[1]]).sum(axis=1)
-        parts = np.searchsorted(radii, self._reach(prior, states)).clip(0, len(radii) - 1) + 1
-        sign = states.sign.astype(values.dtype)
-        every = Stroke(
-            self.anchors(prior, states), values.T.copy(), sign, parts.astype(np.int32), sign**2
+        numbers = jax.tree.leaves(prior.sensor if prior.spot is None else prior.spot.halo)
+        discs = discs_for(prior, self.layout)[0]
+        model = b"".join(
+            np.asarray(a).tobytes() for a in (*numbers, np.asarray(discs.offsets)[..., -1])
         )
+        keys, order = _hashes(states, self.frames.dtype)
+        old = self._drawn.pop() if self._drawn else None
+        same = old is not None and old.model == model
+        kept, known = _matches(old.keys if old is not None and same else keys[:0], keys)
+        if afresh := not same or 2 * kept.sum() < len(kept):
+            kept[:], known[:] = False, False
+        new = states.rows(order[~known])
+        changes = whole = new.frame, self._strokes(prior, new)
+        if old is not None and not afresh:
+            frame, gone = _rows(old[2:], ~kept)
+            changes = _joined((frame, gone._replace(weight=-gone.weight)), changes)
+            places = np.where(known, np.cumsum(known) - 1, known.sum() + np.cumsum(~known) - 1)
+            whole = _rows(_joined(_rows(old[2:], kept), whole), places)
 
         def draw(page: Page, rows: np.ndarray) -> None:
-            strokes, own = _rows(every, rows), keys[rows]
-            if page.drawn is not None and page.drawn[0] == drawn_with:
-                _, old, before = page.drawn
-                kept, new = np.isin(old, own), ~np.isin(own, old)
-                # Twins have one hash, so they could not be told apart.
-                if kept.sum() == (~new).sum() >= (~kept).sum():
-                    gone, added = _rows(before, ~kept), _rows(strokes, new)
-                    drawn = np.r_[old[kept], own[new]], _joined(_rows(before, kept), added)
-                    page.drawn, changes = (drawn_with, *drawn), gone._replace(weight=-gone.weight)
-                    return self._paint(page, sensor, discs, _joined(changes, added))
-            dark: Any = functools.partial(page.values.mixed, np.zeros((len(page.frames),) * 2))
-            page.light = Hidden(dark(), dark() if _has_spread(sensor) else None)
-            page.drawn = drawn_with, own, strokes
-            return self._paint(page, sensor, discs, strokes)
+            if afresh:
+                dark: Any = functools.partial(page.values.mixed, np.zeros((len(page.frames),) * 2))
+                page.light = Hidden(dark(), dark() if _has_spread(prior.sensor) else None)
+            self._paint(page, prior.sensor, discs, _rows(changes[1], rows))
 
-        self.by_pages(draw, states.frame)
+        if afresh or len(changes[0]):
+            self.by_pages(draw, changes[0])
+        self._drawn.append(_Drawn(model, keys, *whole))
+
+    def _strokes(self, prior: Prior, states: States) -> Stroke:
+        """Those of some states, with the number of their parts."""
+        radii, dtype = discs_for(prior, self.layout)[1], self.frames.dtype
+        parts = np.searchsorted(radii, self._reach(prior, states)).clip(0, len(radii) - 1) + 1
+        values, sign = states.values.astype(dtype), states.sign.astype(dtype)
+        return Stroke(self.anchors(prior, states), values, sign, parts.astype(np.int32), sign**2)
 
     def _paint(self, page: Page, sensor: Model, discs: Discs, strokes: Stroke) -> None:
         rows = np.repeat(np.arange(len(strokes.part)), strokes.part)
@@ -305,10 +317,28 @@ def _has_spread(sensor: Model) -> bool:
 _spreads: dict[Any, bool] = {}
 
 
-def _rows(strokes: Stroke, index: np.ndarray) -> Stroke:
+def _hashes(states: States, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A rising number for the light of each state, and their rows. Twins are numbered apart."""
+    parts = states.frame[:, None], states.sign[:, None], states.values.astype(dtype)
+    bits = np.concatenate(parts, axis=1, dtype=float).view(np.uint64)
+    keys = (bits ^ bits >> 29) @ _MIXERS[: bits.shape[1]]
+    keys = keys[order := np.argsort(keys)]
+    return keys + (np.arange(len(keys)) - np.searchsorted(keys, keys)).astype(np.uint64), order
+
+
+def _matches(old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each of two rising lists, which of its numbers the other has."""
+    places, kept = np.searchsorted(old, new), np.zeros(len(old), bool)
+    known = places < len(old)
+    known[known] = old[places[known]] == new[known]
+    kept[places[known]] = True
+    return kept, known
+
+
+def _rows(tree: Any, index: np.ndarray) -> Any:
     index = np.flatnonzero(index) if index.dtype == bool else index
-    return jax.tree.map(lambda a: a.take(index, -1), strokes)
+    return jax.tree.map(lambda a: a.take(index, 0), tree)
 
 
-def _joined(first: Stroke, second: Stroke) -> Stroke:
-    return jax.tree.map(lambda *a: np.concatenate(a, -1), first, second)
+def _joined(first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda *a: np.concatenate(a), first, second)

@@ -1,12 +1,14 @@
 """Bringing the sites of a span's states up to date, each with its nearest neighbours."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from tiemb_jax._smoother.blocks import calls, listed
+from tiemb_jax._smoother.blocks import calls, columns, listed
 from tiemb_jax._smoother.prior import Prior
-from tiemb_jax._smoother.site import Item, Member, Site, sites
+from tiemb_jax._smoother.site import Item, Site, site_shapes, sites
 from tiemb_jax._smoother.span import Page, Span
 from tiemb_jax._smoother.spot import BRIGHTNESS, FLATNESS, SIZE, brightness_of
 from tiemb_jax._smoother.states import States
@@ -42,80 +44,112 @@ def neighbours(span: Span, prior: Prior, states: States) -> np.ndarray:
     return near
 
 
-def updated(span: Span, prior: Prior, states: States, steps: int, *, afresh: bool = True) -> States:
+def updated(
+    span: Span,
+    prior: Prior,
+    states: States,
+    steps: int,
+    *,
+    afresh: bool = True,
+    among: np.ndarray | bool = True,
+) -> States:
     """The states after up to so many linearisations, each of those that are out of date.
 
     Unless all are taken `afresh`, the prior must be that which their sites were measured under.
+    The work starts `among` some states, and spreads to their neighbours.
     """
     if not (steps and len(states.frame)):
         return states
     states, near = States._make(map(np.array, states)), neighbours(span, prior, states)
     crowd = (near >= 0).sum(axis=1)
-    stale = afresh | (states.crowd != crowd)
+    stale = among & (afresh | (states.crowd != crowd))
     for _ in range(steps):
         if not len(rows := np.flatnonzero(stale | np.append(stale, False)[near].any(axis=1))):
             break
-        rows, site = _measured(span, prior, states, near, rows)
+        span.draw(prior, states)
+        rows, site = _measured(span, prior, states, near[rows], rows)
         for name in Site._fields[2:]:
             getattr(states, name)[rows] = getattr(site, name)
         states.values[rows] += site.step
-        _keep_possible(span, prior, states)
-        states.crowd[rows] = np.where(site.stale, -1, crowd[rows])
-        stale = states.crowd < 0
+        _keep_possible(span, prior, states, rows)
+        stale[rows], states.crowd[rows] = site.stale, np.where(site.stale, -1, crowd[rows])
     return states
+
+
+def items_for(
+    span: Span, prior: Prior, states: States, near: np.ndarray, rows: np.ndarray
+) -> Callable[[np.ndarray, int], Item]:
+    """What makes the items of some places in `rows`, each with so many of those that are `near`."""
+    needed = np.zeros(len(states.frame) + 1, bool)
+    needed[rows] = needed[near] = True
+    states, place = states.rows(needed[:-1]), np.cumsum(needed) - 1
+    slope = states.slope, (states.measured - states.traits) / states.error
+    curvature = np.diagonal(states.curvature, 0, 1, 2), 1 / states.error
+    cavity = states.cavity_mean, states.cavity_variance
+    fields = (
+        states.values,
+        states.sign[:, None],
+        *cavity,
+        *slope,
+        *curvature,
+        states.energy[:, None],
+    )
+    members = np.concatenate(fields, axis=1, dtype=span.frames.dtype)
+    anchors, radii = span.anchors(prior, states), discs_for(prior, span.layout)[1]
+    parts = np.searchsorted(radii, prior.reach * prior.scales(states.traits)[1])
+    parts = np.minimum(parts + 1, len(radii)).astype(np.int32)
+
+    def items(block: np.ndarray, crowd: int) -> Item:
+        who = np.concatenate([near[block, :crowd], rows[block, None]], axis=-1)
+        taken = place[np.where(who < 0, who[..., -1:], who)]
+        anchor = Anchor._make(own.take(taken[..., -1], 0) for own in anchors)
+        return Item(anchor, parts[taken[..., -1]], members.take(taken, 0), who >= 0)
+
+    return items
 
 
 def _measured(
     span: Span, prior: Prior, states: States, near: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, Site]:
     """The new sites of some rows, in the order of the rows that it returns."""
-    span.draw(prior, states)
-    (discs, radii), dtype = discs_for(prior, span.layout), span.frames.dtype
-    slope = np.column_stack([states.slope, (states.measured - states.traits) / states.error])
-    curvature = np.column_stack([np.diagonal(states.curvature, 0, 1, 2), 1 / states.error])
-    fields = states.values, states.sign, *states[5:7], slope, curvature, states.energy
-    members, anchors = (
-        Member._make(a.T.astype(dtype, "C") for a in fields),
-        span.anchors(prior, states),
-    )
-    parts = np.searchsorted(radii, prior.reach * prior.scales(states.traits)[1])
-    parts = np.minimum(parts + 1, len(radii)).astype(np.int32)
-    usual = prior.traits
+    usual, items = prior.traits, items_for(span, prior, states, near, rows)
     loose = np.r_[prior.newborn[1][prior.entries], usual.spread + usual.flicker]
     with span.precision():
-        known = jax.tree.map(lambda a: a.astype(dtype), (usual, loose))
+        known = jax.tree.map(lambda a: a.astype(span.frames.dtype), (usual, loose))
         known = jax.device_put((prior.sensor, *known))
-    coupled = 0 if prior.separable else len(prior.entries)
-    sizes = np.searchsorted(_CROWDS, (near >= 0).sum(axis=1))
+    coupled, discs = 0 if prior.separable else len(prior.entries), discs_for(prior, span.layout)[0]
+    sizes, widths = (
+        np.searchsorted(_CROWDS, (near >= 0).sum(axis=1)),
+        prior.scales(states.traits[rows])[1],
+    )
 
-    def on_page(page: Page, places: np.ndarray) -> list[tuple[np.ndarray, Site]]:
-        own, found = rows[places], []
+    def on_page(page: Page, places: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        found = []
         for size, crowd in enumerate(_CROWDS):
-            group = own[sizes[own] == size]
-            for block, real, used in calls(group[np.argsort(parts[group], kind="stable")], _BLOCKS):
-                who = np.concatenate([near.T[:crowd, block], block[None]])
-                taken = np.where(who < 0, block, who)
-                anchor = Anchor._make(a.take(block, -1) for a in anchors)
-                chosen = Member._make(np.moveaxis(a.take(taken, -1), -3, 0) for a in members)
-                item = Item(anchor, parts[block], chosen, who >= 0)
-                site = sites(known, page.arrays(), discs, item, used, coupled)
-                fields = (np.moveaxis(listed(a, real), -1, 0) for a in site)
-                found.append((block.ravel()[:real], Site._make(fields)))
+            group = places[sizes[places] == size]
+            for block, real, used in calls(
+                group[np.argsort(widths[group], kind="stable")], _BLOCKS
+            ):
+                site = sites(known, page.arrays(), discs, items(block, crowd), used, coupled)
+                found.append((rows[block.ravel()[:real]], listed(site, real)))
         return found
 
     found = [pair for own in span.by_pages(on_page, states.frame[rows]) for pair in own]
-    rows, site = jax.tree.map(lambda *a: np.concatenate(a), *found)
-    failed = ~np.isfinite(site.support + site.ratio + site.step.sum(axis=1))
-    return rows[~failed], Site._make(a[~failed] for a in site)
+    rows, table = map(np.concatenate, zip(*found, strict=True))
+    site = columns(Site, site_shapes(len(prior.entries), len(usual.mean)), table)
+    if (sound := np.isfinite(site.support + site.ratio + site.step.sum(axis=1))).all():
+        return rows, site
+    return rows[sound], Site._make(own[sound] for own in site)
 
 
-def _keep_possible(span: Span, prior: Prior, states: States) -> None:
+def _keep_possible(span: Span, prior: Prior, states: States, rows: np.ndarray) -> None:
     """Hold a spot's traits where its window and float32 can draw it."""
     if prior.spot is None:
         return
-    traits = states.traits
-    noise = span.noise_at(prior, states)
+    own = states._replace(frame=states.frame[rows], values=states.values[rows])
+    traits, noise = own.traits, span.noise_at(prior, own)
     least, most = (brightness_of(score, noise, prior.rank) for score in _SCORES)
     traits[:, BRIGHTNESS] = np.fmin(np.fmax(traits[:, BRIGHTNESS], least), most)
     traits[:, SIZE] = np.clip(traits[:, SIZE], *np.log(_WIDTHS))
     traits[:, FLATNESS:] = np.clip(traits[:, FLATNESS:], -0.9, 1.5)
+    states.traits[rows] = traits
