@@ -156,6 +156,22 @@ def test_a_job_of_format_2_that_settles_and_follows_a_scene_resumes(stored, caps
     assert tj.score(expected, tracks, cutoff=1).total ** 2 / len(expected) < 0.01
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("saved", [True, False])
+def test_a_job_of_format_2_that_had_learnt_its_model_is_finished(
+    stored, capsys, monkeypatch, saved
+):
+    folder = "checkpoint-2-settled"
+    learnt = None if saved else lambda *_: tj.load_model("model-1-settled.toml")
+    monkeypatch.setattr("tiemb_jax._track.estimate_model", learnt)
+    if saved:
+        shutil.copy("model-1-settled.toml", "tracks.model.toml")
+    assert main(f"track scene.npy -o tracks.csv --checkpoint {folder}".split()) == 0
+    assert ("Resuming after 128 frames" if saved else "Starting again") in capsys.readouterr().err
+    expected, tracks = tj.load_tracks(f"{folder}.csv"), tj.load_tracks("tracks.csv")
+    assert tj.score(expected, tracks, cutoff=1).total ** 2 / len(expected) < 0.01
+
+
 def test_a_model_file_with_a_table_and_a_series_opens_whole():
     model = tj.load_model(STORED / "model-1-volume.toml")
     assert (model.geometry.wrap, model.signal.table.shape) == ((True, False, False), (3, 3, 3))

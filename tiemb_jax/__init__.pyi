@@ -17,8 +17,8 @@ from ._files.tables import load_tracks as load_tracks
 from ._files.tracks import Tracks as Tracks
 from ._filter.state import Info as Info
 from ._filter.state import State as State
-from ._learning.estimate import NothingFound as NothingFound
 from ._learning.estimate import estimate_model as estimate_model
+from ._learning.known import NothingFound as NothingFound
 from ._maths.pytrees import part as part
 from ._metrics.comparison import Comparison as Comparison
 from ._metrics.consistency import consistency as consistency

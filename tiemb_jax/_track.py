@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from tiemb_jax._errors import InputError, log
+from tiemb_jax._files.fingerprint import recording_digest
 from tiemb_jax._files.recording import Recording, regrouped
 from tiemb_jax._files.text import PathLike
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._learning.estimate import NothingFound, estimate_model
+from tiemb_jax._learning.estimate import estimate_model
+from tiemb_jax._learning.known import NothingFound
+from tiemb_jax._learning.progress import shown
 from tiemb_jax._models.fields import check_choice
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.protocols import AXES
@@ -21,6 +24,7 @@ from tiemb_jax._pipeline.checkpoint import as_begun
 from tiemb_jax._pipeline.closing import filter_tables, whole_table
 from tiemb_jax._pipeline.frames import recording_for
 from tiemb_jax._pipeline.job import Tracking
+from tiemb_jax._pipeline.kept_model import KeptModel
 from tiemb_jax._pipeline.tables import TABLES
 from tiemb_jax._pipeline.tiles import prepare_tiles
 from tiemb_jax._pipeline.timeline import SharedTimeline, Timeline
@@ -60,7 +64,10 @@ def track(
         given = None if model is None else checked(model)  # type: ignore[arg-type]
         recording = recording_for(given, frames, axes=axes)
         if given is None:
-            estimated, recording = model_for(recording, {})
+            kept = None
+            if checkpoint is not None and recording.repeatable:
+                kept = KeptModel(checkpoint, recording_digest(recording))
+            estimated, recording = model_for(recording, {}, progress, kept)
             if estimated is None:
                 return no_rows(table, recording)
             given = checked(estimated)
@@ -84,8 +91,15 @@ def _of_sensors(sources: Any, models: list[Model], axes: str | None) -> Timeline
     return SharedTimeline(models, [recording_for(*pair, axes=axes) for pair in pairs])
 
 
-def model_for(recording: Recording, changes: Mapping[str, Any]) -> tuple[Model | None, Recording]:
+def model_for(
+    recording: Recording,
+    changes: Mapping[str, Any],
+    progress: bool = False,
+    kept: KeptModel | None = None,
+) -> tuple[Model | None, Recording]:
     """A model estimated from a recording, or None if it is empty, and the recording to track."""
+    if kept is not None and (model := kept.load()) is not None:
+        return model, recording
     sample = recording
     if not recording.repeatable:
         rest = itertools.chain.from_iterable(recording.chunks(0, 0, 1))
@@ -103,10 +117,12 @@ def model_for(recording: Recording, changes: Mapping[str, Any]) -> tuple[Model |
     if len(recording.frame_shape) <= 3 and not set(recording.letters) & set("SV"):
         prepare_tiles(len(recording.frame_shape))
     try:
-        return estimate_model(sample, changes), recording
+        with shown(progress):
+            model = estimate_model(sample, changes)
     except NothingFound as error:
         log.warning(str(error))
         return None, recording
+    return model if kept is None else kept.save(model), recording
 
 
 def no_rows(table: str, recording: Recording) -> Tracks:

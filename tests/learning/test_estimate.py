@@ -8,7 +8,7 @@ from scipy import ndimage
 import tiemb_jax as tj
 from benchmarks.movies import noisy, spot_movie
 from tiemb_jax._background.level import follower_of
-from tiemb_jax._learning.estimate import NothingFound
+from tiemb_jax._learning.known import NothingFound
 from tiemb_jax._models.validate import checked
 
 SHAPE = (48, 80, 80)

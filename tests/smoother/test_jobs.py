@@ -87,11 +87,33 @@ def test_a_job_that_stops_between_spans_resumes_to_the_same_table(tmp_path, monk
     with monkeypatch.context() as patch, pytest.raises(MemoryError):
         patch.setattr(Checkpoint, "save", save_and_stop)
         tj.track(frames, MODEL, checkpoint=tmp_path / "job")
-    smoothed, smooth = [], spans.Spans._smoothed
-    monkeypatch.setattr(spans.Spans, "_smoothed", lambda *a: smoothed.append(a[1]) or smooth(*a))
+    smoothed, smooth = [], spans.Spans.smoothed
+    monkeypatch.setattr(spans.Spans, "smoothed", lambda *a: smoothed.append(a[1]) or smooth(*a))
     resumed = tj.track(frames, MODEL, checkpoint=tmp_path / "job")
     assert smoothed[0].start == {1: 80, 2: 200}[saves] - 5
     np.testing.assert_equal(resumed.to_dict(), whole.to_dict())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", [False, True])
+def test_a_stopped_job_does_not_learn_its_model_again(tmp_path, monkeypatch, capsys, command):
+    frames, truth = film(walks())
+    monkeypatch.chdir(tmp_path)
+    np.save("frames.npy", frames)
+
+    def tracks():
+        if not command:
+            return tj.track(frames, progress=True, checkpoint="job")
+        assert main(["track", "frames.npy", "-o", "tracks.csv", "--checkpoint", "job"]) == 0
+        return tj.load_tracks("tracks.csv")
+
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Timeline, "chunks", lambda *_: 1 / 0)
+        tracks()
+    assert "Learning: 100%" in capsys.readouterr().err
+    monkeypatch.setattr("tiemb_jax._track.estimate_model", None)
+    assert_follows(truth, tracks())
+    assert not Path("job").exists()
 
 
 @pytest.mark.slow

@@ -9,11 +9,11 @@ from hypothesis.extra.numpy import arrays
 from scipy.optimize import linear_sum_assignment
 
 import tiemb_jax as tj
+from tiemb_jax._models.parameters import choose, values_at
 from tiemb_jax._models.per_frame import with_values
 from tiemb_jax._models.validate import checked
 from tiemb_jax._tuning.descent import _Clipper
 from tiemb_jax._tuning.determination import undetermined
-from tiemb_jax._tuning.parameters import choose, values_at
 from tiemb_jax._tuning.sample import Clip, draw_sample, on_clip
 from tiemb_jax._tuning.search import searched
 from tiemb_jax._tuning.surrogate import _soft_matching

@@ -12,10 +12,10 @@ from tiemb_jax._files.model_file import load_model, parse_change, save_model
 from tiemb_jax._files.tables import load_tracks
 from tiemb_jax._learning.estimate import estimate_model
 from tiemb_jax._models.model import Model
+from tiemb_jax._models.parameters import choose
 from tiemb_jax._models.validate import checked
 from tiemb_jax._pipeline.frames import recording_for
 from tiemb_jax._tuning.fit import Fit, fit
-from tiemb_jax._tuning.parameters import choose
 
 
 def run(arguments: argparse.Namespace) -> None:

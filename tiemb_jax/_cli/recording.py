@@ -20,6 +20,7 @@ from tiemb_jax._models.validate import checked
 from tiemb_jax._pipeline.checkpoint import Checkpoint, as_begun, as_saved
 from tiemb_jax._pipeline.closing import filter_tables
 from tiemb_jax._pipeline.frames import recording_for
+from tiemb_jax._pipeline.kept_model import KeptModel
 from tiemb_jax._pipeline.timeline import SharedTimeline, Timeline
 from tiemb_jax._pipeline.to_files import track_to_files
 from tiemb_jax._summary.tables import mean_squared_displacement, summarise
@@ -47,8 +48,9 @@ def track_one(arguments: argparse.Namespace) -> tuple[int | None, int]:
     recording = opened(arguments, model)
     others = _other_sensors(arguments, changes)
     configure(all_cores=recording.runs is not None)
+    identity = _identity(arguments, recording) if arguments.checkpoint else {}
     if model is None:
-        model = _estimated(recording, changes, paths)
+        model = _estimated(arguments, recording, identity)
     kept: list[Tracks] | None = [] if arguments.summary or arguments.msd else None
     if model is None:
         for name, path in paths.items():
@@ -68,10 +70,7 @@ def track_one(arguments: argparse.Namespace) -> tuple[int | None, int]:
         timeline = SharedTimeline(models, recordings) if others else Timeline(model, recording)
         if arguments.checkpoint:
             as_saved(timeline, arguments.checkpoint)
-            reading = (reading_options(arguments) | {"times": recording.times}, recording.frames)
-            identity = {"input": content_digest(arguments.input), "model": fingerprint(model)}
-            identity |= {"way of reading the input": fingerprint(reading)}
-            identity |= {"mask": content_digest(arguments.mask)} if arguments.mask else {}
+            identity["model"] = fingerprint(model)
             for number, (own, other) in enumerate(others, 2):
                 source = content_digest(arguments.sensor[number - 2][0])
                 identity[f"sensor {number}"] = fingerprint((own, source, other.times))
@@ -128,12 +127,23 @@ def _other_sensors(
     return sensors
 
 
+def _identity(arguments: argparse.Namespace, recording: Recording) -> dict[str, str]:
+    """A digest of each thing about the input that must not change while a job is stopped."""
+    reading = (reading_options(arguments) | {"times": recording.times}, recording.frames)
+    identity = {"input": content_digest(arguments.input)}
+    identity |= {"way of reading the input": fingerprint(reading)}
+    return identity | ({"mask": content_digest(arguments.mask)} if arguments.mask else {})
+
+
 def _estimated(
-    recording: Recording, changes: dict[str, Any], paths: dict[str, Path]
+    arguments: argparse.Namespace, recording: Recording, identity: dict[str, str]
 ) -> Model | None:
-    model, _ = model_for(recording, changes)
-    if model is not None and not is_stream(paths["tracks"]):
-        path = paths["tracks"].with_suffix(".model.toml")
+    changes, table, store = changes_of(arguments), Path(arguments.output), None
+    path = None if is_stream(table) else table.with_suffix(".model.toml")
+    if arguments.checkpoint:
+        store = KeptModel(arguments.checkpoint, identity["input"], (identity, changes), path)
+    model, _ = model_for(recording, changes, not arguments.quiet, store)
+    if model is not None and path is not None:
         if (kept := save_beside(model, path)) is not None:
             log.info(f"The earlier {path} is now {kept}.")
         log.info(f"Saved the model as {path}. To reuse or change it, give it with -c.")

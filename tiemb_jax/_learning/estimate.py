@@ -14,7 +14,9 @@ from tiemb_jax._files.part import Part
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._learning.document import document_of
 from tiemb_jax._learning.echoes import echo_document
-from tiemb_jax._learning.known import Known, needs_model_file
+from tiemb_jax._learning.given import learnt_with
+from tiemb_jax._learning.known import Known, NothingFound, needs_model_file
+from tiemb_jax._learning.progress import reached
 from tiemb_jax._learning.radar import decibel_of
 from tiemb_jax._learning.sample import Sample, later_halves, places_in, sample_at
 from tiemb_jax._learning.stretch import examine, shows_magnitudes
@@ -30,12 +32,12 @@ _LEAST_SIDE = 5
 _WHOLE_TURN = 90
 
 
-class NothingFound(InputError):
-    """The sample of a recording shows no targets, so there is nothing to estimate from."""
-
-
 def estimate_model(
-    frames: Any, changes: Mapping[str, Any] | None = None, *, axes: str | None = None
+    frames: Any,
+    changes: Mapping[str, Any] | None = None,
+    *,
+    axes: str | None = None,
+    start: Model | None = None,
 ) -> Model:
     """Estimate a model of Gaussian spots on a grid from a bounded sample of a recording.
 
@@ -43,7 +45,12 @@ def estimate_model(
     know, as in `{"grid.spacing": [0.35, 0.35]}`: they are kept, and the rest is estimated to suit
     them. What was assumed is logged at level INFO. If the sample shows no targets, this raises
     `NothingFound`, unless `changes` gives both `signal.width` and `signal.amplitude`.
+
+    With a model to `start` from, its parts are kept, your own too, and their numbers are learnt.
     """
+    if start is not None:
+        return learnt_with(start, frames, changes or {}, axes)
+    reached("sample")
     known = Known(changes or {})
     recording = recording_for(known.model, frames, ranked=known.rank is not None, axes=axes)
     shape = recording.frame_shape

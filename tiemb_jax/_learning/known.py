@@ -35,6 +35,10 @@ _MOTION_OF_KEY |= {
 _OF_ONE_MODE = ("motion.intensity", "birth.components", "birth.mean", "birth.variance")
 
 
+class NothingFound(InputError):
+    """The sample of a recording shows no targets, so there is nothing to estimate from."""
+
+
 class Known:
     """Keys of the model file with the user's values, and what they imply, in cells and frames."""
 

@@ -24,6 +24,7 @@ from tiemb_jax._learning.motion import (
     with_motion,
 )
 from tiemb_jax._learning.paths import Paths, plain_score
+from tiemb_jax._learning.progress import reached
 from tiemb_jax._learning.search import Guess, best_paths
 from tiemb_jax._learning.traits import refitted_light, refitted_traits
 from tiemb_jax._maths.filters import peak_values
@@ -76,6 +77,7 @@ A sign of 0 is for either. The last argument asks for all stretches, and not onl
 
 def learnt_from(guess: Guess, film: Filming, known: Known, *, may_shake: bool) -> Learnt | None:
     """What a guess leads to, unless that is nothing. The targets `may_shake` with the scene."""
+    reached("first tracks")
     span = film(guess.width, 0, False)[0]
     prior = wide_open(span, guess, known)
     none = smoothed(span, prior, states_on(span, prior, Paths.none(prior.rank), guess.sign, 0))
@@ -84,6 +86,7 @@ def learnt_from(guess: Guess, film: Filming, known: Known, *, may_shake: bool) -
         return None
     if len(known.signs) > 1 and known.additive:
         tracks = _with_other_sign(tracks, always="signal.polarity" in known)
+    reached("whole sample")
     signs = tracks.prior.signs
     span, shifts = film(tracks.prior.width, sum(signs), True)
     tracks = _refreshed(span, *tracks[1:3])
@@ -93,11 +96,13 @@ def learnt_from(guess: Guess, film: Filming, known: Known, *, may_shake: bool) -
     tracks = _rounds(tracks, 2)
     if not _credible(tracks, known):
         return None
+    reached("motion")
     ways = [tracks]
     if may_shake:
         ways = [_seen_from(tracks, known.origins(own)) for own in (shifts, 0 * shifts)]
     trials = [simplest_motion(own, known.motions) for own in ways]
     tracks, motion = max(trials, key=lambda trial: log_likelihood(trial[0]))
+    reached("last tracks")
     tracks = _rounds(_flashes_if_needed(tracks), 2)
     carried = bool(tracks.span.origins.any())
     return Learnt(tracks, motion, carried) if len(tracks.states.frame) else None

@@ -141,20 +141,26 @@ def life(
     prior: Prior, blinking: tuple[float, float], ending: float, density: float, flashes: float
 ) -> Prior:
     """The prior with those values of its properties."""
+    return prior.changed(_life(prior, blinking, ending, density, flashes))
+
+
+def _life(
+    prior: Prior, blinking: tuple[float, float], ending: float, density: float, flashes: float
+) -> dict[str, Any]:
     cells = math.prod(prior.shape)
     count = density * cells * sum(blinking) / blinking[1]
-    births = {
-        "birth.initial": count,
-        "birth.rate": ending * count,
-        "birth.flashes": flashes * cells,
-    }
-    return prior.changed(
-        births | {"signal.blinking": np.array(blinking), "motion.survival": 1 - ending}
-    )
+    births = {"initial": count, "rate": ending * count, "flashes": flashes * cells}
+    lasting = {"signal.blinking": np.array(blinking), "motion.survival": 1 - ending}
+    return {f"birth.{key}": own for key, own in births.items()} | lasting
 
 
 def refitted_life(tracks: Smoothed) -> Prior:
-    """The blinking, the chance of ending, and the density."""
+    """The prior with the `life_shown`."""
+    return tracks.prior.changed(life_shown(tracks))
+
+
+def life_shown(tracks: Smoothed) -> dict[str, Any]:
+    """The keys of the blinking, the chance of ending, and the density."""
     span, prior, states = tracks[:3]
     gaps, seen = states.gaps[~states.first], span.frames[:, *[slice(None, None, 4)] * prior.rank]
     frames = max((~np.isnan(seen)).reshape(len(seen), -1).any(axis=1).sum(), 1)
@@ -171,4 +177,4 @@ def refitted_life(tracks: Smoothed) -> Prior:
     on = np.clip((blinks + 2 * RARE_BLINKING[1]) / (dark + 2), 0.02, 0.9)
     ending = float(np.clip((np.sum(1 - hidden) + 1) / (steps + dark + 50), 0.005, 0.5))
     flashes = (np.sum(single) + 0.01) / values if flashing else NO_FLASHES
-    return life(prior, (off, on), ending, max(np.sum(~single), 1) / values, flashes)
+    return _life(prior, (off, on), ending, max(np.sum(~single), 1) / values, flashes)

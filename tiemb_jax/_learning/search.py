@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tiemb_jax._learning.paths import Matched, Paths, find_paths, matched, plain_score, scrambled
+from tiemb_jax._learning.progress import reached
 from tiemb_jax._maths.filters import peak_values
 from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._maths.threads import in_parallel
@@ -40,6 +41,7 @@ def guesses(
     """Spots that last, at each pace, and then those that are plain in single frames."""
     widths = [w for w in _WIDTHS if w <= max(side / 8, 1)] if width is None else [_round(width)]
     filters = {w: matched(level(w), w) for w in widths}
+    reached("first guess")
     yield from _lasting(filters, signs)
     trials = []
     for (own, (scores, *_)), sign in itertools.product(filters.items(), signs):

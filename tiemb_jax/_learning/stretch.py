@@ -18,6 +18,7 @@ from tiemb_jax._learning.known import MAGNITUDES, Known
 from tiemb_jax._learning.learn import Learnt, learnt_from, prepare_to_learn
 from tiemb_jax._learning.noise import are_magnitudes, noise_level
 from tiemb_jax._learning.poses import at_rest, coherence, only_spots_move, poses_of, sky_poses
+from tiemb_jax._learning.progress import reached
 from tiemb_jax._learning.sample import (
     Sample,
     Tile,
@@ -73,6 +74,7 @@ def examine(sample: Sample, others: Iterator[Sample], known: Known, tiles: int) 
     sigma, noisy = noise_level(frames)
     if not sigma:
         return None
+    reached("scene")
     prepare_to_learn(frames.ndim - 1, known)
     magnitudes = shows_magnitudes(sample, known)
     given: dict[str, Any] = {"method": "none" if magnitudes else "auto"}

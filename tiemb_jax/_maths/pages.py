@@ -5,6 +5,7 @@ so is how much of the page is in use. The rest of a page holds anything, even Na
 """
 
 import collections
+import contextlib
 import functools
 import math
 import threading
@@ -125,7 +126,12 @@ def free_spare_pages() -> None:
 
 def precision_for(dtype: Any) -> Any:
     """A block in which JAX works in some precision."""
-    return jax.enable_x64(bool(np.dtype(dtype) == np.float64))
+    wide = bool(np.dtype(dtype) == np.float64)
+    return (
+        contextlib.nullcontext()
+        if jax.config.values["jax_enable_x64"] == wide
+        else jax.enable_x64(wide)
+    )
 
 
 def run_of(page: Array, start: Array) -> Array:

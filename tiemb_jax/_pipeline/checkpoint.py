@@ -1,7 +1,8 @@
 """Saving a tracking job, so that it continues to the same tracks however it was stopped.
 
 The folder holds each table's rows so far, and `state.npz`, which says how many of their bytes
-count. That file is replaced in one step, after the rows have reached the disk.
+count. That file is replaced in one step, after the rows have reached the disk. A job that
+learns its model keeps that there too: see `kept_model.py`.
 """
 
 import contextlib
@@ -38,6 +39,7 @@ from tiemb_jax._pipeline.records import Records, together
 from tiemb_jax._pipeline.timeline import Timeline
 
 FORMAT = 3
+STATE, LEARNT = "state.npz", "learnt-*.toml"
 _ROWS_AT_ONCE = 1 << 16
 # The file's own name for each array of a state, and where the state now keeps it.
 _ARRAYS = {
@@ -81,7 +83,7 @@ class Checkpoint:
         """Whether the job's tracks are settled or refined."""
         self.folder, self.writers = Path(folder), dict[str, TableWriter]()
         self.identity = identity | {"set of tables": " ".join(tables)}
-        self.path = self.folder / "state.npz"
+        self.path = self.folder / STATE
         self.header, self.arrays = self._read() if self.path.exists() else ({}, {})
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -243,6 +245,7 @@ class Checkpoint:
         for path in (
             self.path,
             *map(self._rows, self.writers),
+            *self.folder.glob(LEARNT),
             *self.folder.glob(".*.partial.npz"),
         ):
             path.unlink(missing_ok=True)
@@ -250,26 +253,26 @@ class Checkpoint:
             self.folder.rmdir()
 
 
-def _header(folder: PathLike | None) -> dict[str, Any]:
+def header_of(folder: PathLike | None) -> dict[str, Any]:
     """That of a saved job, or nothing if there is none that can be read."""
     unreadable = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error
     with contextlib.suppress(*unreadable):
         if folder is not None:
-            with (Path(folder) / "state.npz").open("rb") as file, np.load(file) as archive:
+            with (Path(folder) / STATE).open("rb") as file, np.load(file) as archive:
                 return dict(json.loads(str(archive["header"])))
     return {}
 
 
 def as_begun(model: Model, folder: PathLike | None) -> Model:
     """A checked model without `filter.settle`, if an earlier release began its job without."""
-    if not (header := _header(folder)) or header.get("settled") or settled_in_format_2(model):
+    if not (header := header_of(folder)) or header.get("settled") or settled_in_format_2(model):
         return model
     return dataclasses.replace(model, filter=dataclasses.replace(model.filter, settle=False))
 
 
 def as_saved(timeline: Timeline, folder: PathLike) -> None:
     """Take the bank from a timeline whose saved job an earlier release began without one."""
-    if (header := _header(folder)) and not header.get("bank"):
+    if (header := header_of(folder)) and not header.get("bank"):
         timeline.plan = dataclasses.replace(timeline.plan, bank=None)
 
 

@@ -1,10 +1,8 @@
 """Decoys: what the tracks leave of a recording, spoilt so that no target survives, and tracked."""
 
-import copy
-import dataclasses
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,8 +12,7 @@ from tiemb_jax._files.tracks import Tracks, joined
 from tiemb_jax._maths.filters import matched
 from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.noise import GaussianNoise
-from tiemb_jax._models.per_frame import for_frames
-from tiemb_jax._pipeline.engine import Chunk, padded_to
+from tiemb_jax._pipeline.excerpt import Excerpt
 from tiemb_jax._pipeline.job import Tracking
 from tiemb_jax._pipeline.stretches import Stretch
 from tiemb_jax._pipeline.timeline import Timeline
@@ -81,37 +78,10 @@ def _turned(timeline: Timeline, stretch: Stretch, near: np.ndarray) -> Stretch:
     return Stretch(stretch.first, frames, frame_changes(model, span.sigma, span.poses))
 
 
-class _Decoy(Timeline):
-    """A stretch with the model and the plan of its recording, so that nothing is compiled again."""
-
-    def __init__(self, real: Timeline, stretch: Stretch) -> None:
-        vars(self).update(vars(copy.copy(real)))
-        numbers = stretch.first + np.arange(len(stretch.frames))
-        self.real, self.copied, self.frames = real, stretch, len(numbers)
-        self.model = for_frames(real.model, numbers)
-        self.gaps = None if real.gaps is None else real.gaps[numbers]
-        self.recording = dataclasses.replace(real.recording, frames=len(numbers), runs=None)
-
-    def chunks(self, runs: Sequence[int], start: int = 0) -> Iterator[Chunk]:
-        size, (_, frames, series) = self.chunk_size, self.copied
-        for first in range(start, len(frames), size):
-            part = slice(first, first + size)
-            gaps = None if self.gaps is None else padded_to(size, self.gaps[part], 1)
-            changes = {key: padded_to(size, values[part], 1) for key, values in series.items()}
-            yield Chunk(
-                padded_to(size, frames[part])[None], len(frames[part]), first, gaps, None, changes
-            )
-
-    def labelled(self, table: Tracks) -> Tracks:
-        return self.real.labelled(
-            Tracks(table.to_dict() | {"frame": table["frame"] + self.copied.first})
-        )
-
-
 def _tracked(timeline: Timeline, stretch: Stretch, values: np.ndarray) -> Tracks:
     parts: list[Tracks] = []
     stretch = stretch._replace(frames=values * stretch.scale)
-    job = Tracking(_Decoy(timeline, stretch), {"tracks": parts.append})
+    job = Tracking(Excerpt(timeline, stretch), {"tracks": parts.append})
     with warnings.catch_warnings(action="ignore"):  # They would name frames of no recording.
         for _ in job.run(progress=False):
             pass

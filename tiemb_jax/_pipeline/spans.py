@@ -23,6 +23,7 @@ from tiemb_jax._pipeline.seams import Seams
 from tiemb_jax._pipeline.stretches import Stretch
 from tiemb_jax._pipeline.tiles import filtered, prepare_tiles
 from tiemb_jax._pipeline.timeline import Timeline
+from tiemb_jax._smoother.chains import Smoothed
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.rounds import best_tracks, prepare
 from tiemb_jax._smoother.span import Span
@@ -88,9 +89,7 @@ class Spans:
                 range(self.oldest, min(core.stop + self.margin, frames)),
                 together(self.recent),
             )
-            table = self._smoothed(
-                whole, known.rows(known.at < whole.stop), core.stop - self.margin
-            )
+            table = self._table(whole, known.rows(known.at < whole.stop), core.stop - self.margin)
             self.passed = core.stop
             self.recent = [known.rows(known.at >= self.oldest)]
             self.frames = {k: frame for k, frame in self.frames.items() if k >= self.oldest}
@@ -98,11 +97,16 @@ class Spans:
         if final:
             yield from self.seams.rest()
 
-    def _smoothed(self, numbers: range, records: Records, kept: int) -> Tracks:
+    def _table(self, numbers: range, records: Records, kept: int) -> Tracks:
+        timeline, first = self.timeline, numbers.start
+        if timeline.refined:
+            stretch = Stretch.of(first, (self.frames[number] for number in numbers))
+            return refined(timeline, stretch, _seeds(timeline, records))
+        return table_of(timeline.whole, self.smoothed(numbers, records, kept), first)
+
+    def smoothed(self, numbers: range, records: Records, kept: int) -> Smoothed:
         """The tracks of some frames. Of those, only the frames from number `kept` on stay."""
         timeline, rows = self.timeline, [self.frames[number] for number in numbers]
-        if timeline.refined:
-            return refined(timeline, Stretch.of(numbers.start, rows), _seeds(timeline, records))
         prior, gaps = _prior(timeline), timeline.gaps
         origins = np.array(
             [own.get("grid.first_centre", prior.grid.first_centre) for _, own in rows]
@@ -127,7 +131,7 @@ class Spans:
             seeds = filtered(span, prior)
         else:
             seeds = states_of(prior, _seeds(timeline, records), numbers.start)
-        return table_of(timeline.whole, best_tracks(span, prior, seeds), numbers.start)
+        return best_tracks(span, prior, seeds)
 
 
 def _joined(count: int, parts: Iterator[Any]) -> Any:

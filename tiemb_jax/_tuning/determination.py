@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tiemb_jax._models.parameters import split
 from tiemb_jax._tuning.losses import Losses
-from tiemb_jax._tuning.parameters import split
 from tiemb_jax._tuning.sample import Clip
 
 # A standard error above this many steps is a factor of 1.65 in a positive parameter.

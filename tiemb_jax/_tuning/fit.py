@@ -16,6 +16,7 @@ from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._models.birth import DataBirth, FixedBirth
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model, as_arrays
+from tiemb_jax._models.parameters import Parameter, choose, split, values_at
 from tiemb_jax._models.per_frame import with_values
 from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._models.table import TabulatedSpot
@@ -26,7 +27,6 @@ from tiemb_jax._tuning.descent import default_optimiser, descend, scored_frames
 from tiemb_jax._tuning.determination import undetermined
 from tiemb_jax._tuning.losses import Losses
 from tiemb_jax._tuning.objectives import differentiable, warn_of
-from tiemb_jax._tuning.parameters import Parameter, choose, split, values_at
 from tiemb_jax._tuning.sample import Sample, draw_sample
 from tiemb_jax._tuning.search import searched
 from tiemb_jax._tuning.starts import better_amplitude, first_point

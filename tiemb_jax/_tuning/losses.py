@@ -12,6 +12,7 @@ from tiemb_jax._filter.state import State, empty_state, grown
 from tiemb_jax._maths.loops import filled, floating
 from tiemb_jax._maths.programs import program
 from tiemb_jax._models.model import Model
+from tiemb_jax._models.parameters import Parameter, values_at
 from tiemb_jax._models.per_frame import with_values
 from tiemb_jax._models.sampled import tabulated
 from tiemb_jax._pipeline.planning import first_capacity, make_plan
@@ -19,7 +20,6 @@ from tiemb_jax._tuning.derivatives import held_step, settled_step
 from tiemb_jax._tuning.error import tracking_error
 from tiemb_jax._tuning.likelihood import run_likelihood
 from tiemb_jax._tuning.objectives import NEVER, exact_likelihood, with_enough_slots
-from tiemb_jax._tuning.parameters import Parameter, values_at
 from tiemb_jax._tuning.sample import Clip, on_clip
 from tiemb_jax._tuning.seen import in_scene
 from tiemb_jax._tuning.surrogate import run_cost

@@ -15,15 +15,14 @@ from jax import Array
 from scipy import optimize
 
 from tiemb_jax._errors import InputError
+from tiemb_jax._filter.density import log_density_given
 from tiemb_jax._filter.plan import Plan
 from tiemb_jax._filter.state import State
-from tiemb_jax._filter.windows import render
 from tiemb_jax._maths.programs import program
 from tiemb_jax._models.model import Model, own_entries, position_entries
+from tiemb_jax._models.parameters import mask_of
 from tiemb_jax._models.per_frame import at_frame
-from tiemb_jax._tuning.likelihood import frame_log_density
 from tiemb_jax._tuning.losses import Losses, slopes_of
-from tiemb_jax._tuning.parameters import mask_of
 from tiemb_jax._tuning.sample import Clip
 from tiemb_jax._tuning.sweep import Outcome, Run
 
@@ -103,10 +102,8 @@ def _log_density(model: Model, plan: Plan, run: Run) -> Array:
         size, usual = len(own.state_names), own_entries(own).mean
         states = jnp.zeros((len(positions), size), positions.dtype)
         states = states.at[:, size - len(usual) :].set(usual[None])
-        states = states.at[:, np.array(position_entries(own))].set(jnp.nan_to_num(positions))
-        present = ~jnp.isnan(positions).any(axis=1)
-        totals = render(own, plan, states[:, np.array(plan.footprint.entries)], present)
+        states = states.at[:, np.array(position_entries(own))].set(positions)
         frame = jnp.where(index < run.length, run.frames[index], jnp.nan)
-        return frame_log_density(own.noise, frame, totals).sum()
+        return log_density_given(own, plan, frame, states)
 
     return jax.lax.map(one_frame, jnp.arange(len(run.frames), dtype=jnp.int32)).sum()

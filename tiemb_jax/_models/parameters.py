@@ -98,6 +98,11 @@ def choose(model: Model, free: Sequence[str] | None) -> list[Parameter]:
     return list(chosen.values())
 
 
+def names_of(model: Model) -> set[str]:
+    """The keys of all numbers that can be free."""
+    return {parameter.name for parameter in _parameters(model)}
+
+
 def split(parameters: Sequence[Parameter], steps: Any) -> dict[str, Any]:
     """Each parameter's part of a vector."""
     ends = np.cumsum([p.size for p in parameters])
@@ -110,7 +115,7 @@ def mask_of(parameters: Sequence[Parameter], *names: str) -> np.ndarray:
     return np.concatenate([np.full(p.size, f"{p.name}.".startswith(starts)) for p in parameters])
 
 
-def values_at(parameters: Sequence[Parameter], steps: Array) -> dict[str, Array]:
+def values_at(parameters: Sequence[Parameter], steps: Any) -> dict[str, Any]:
     """The value of each parameter after the steps."""
     own = split(parameters, steps)
     return {p.name: p.value(own[p.name]) for p in parameters}

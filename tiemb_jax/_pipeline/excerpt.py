@@ -1,0 +1,54 @@
+"""A stretch of a recording, tracked by itself."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from tiemb_jax._files.tracks import Tracks
+from tiemb_jax._models.per_frame import for_frames
+from tiemb_jax._pipeline.engine import Chunk, Engine, padded_to
+from tiemb_jax._pipeline.records import no_records, together
+from tiemb_jax._pipeline.spans import Spans
+from tiemb_jax._pipeline.stretches import Stretch
+from tiemb_jax._pipeline.timeline import Timeline
+from tiemb_jax._smoother.chains import Smoothed
+
+
+class Excerpt(Timeline):
+    """A stretch with the model and the plan of its recording, so that nothing is compiled again."""
+
+    def __init__(self, real: Timeline, stretch: Stretch) -> None:
+        vars(self).update(vars(real))
+        numbers = stretch.first + np.arange(len(stretch.frames))
+        self.real, self.copied, self.frames = real, stretch, len(numbers)
+        self.model = for_frames(real.model, numbers)
+        self.gaps = None if real.gaps is None else real.gaps[numbers]
+        self.recording = dataclasses.replace(real.recording, frames=len(numbers), runs=None)
+
+    def chunks(self, runs: Sequence[int], start: int = 0) -> Iterator[Chunk]:
+        size, (_, frames, series) = self.chunk_size, self.copied
+        for first in range(start, len(frames), size):
+            part = slice(first, first + size)
+            gaps = None if self.gaps is None else padded_to(size, self.gaps[part], 1)
+            changes = {key: padded_to(size, values[part], 1) for key, values in series.items()}
+            yield Chunk(
+                padded_to(size, frames[part])[None], len(frames[part]), first, gaps, None, changes
+            )
+
+    def labelled(self, table: Tracks) -> Tracks:
+        return self.real.labelled(
+            Tracks(table.to_dict() | {"frame": table["frame"] + self.copied.first})
+        )
+
+
+def smoothed_tracks(timeline: Timeline, stretch: Stretch) -> Smoothed:
+    """Filter and smooth a stretch as one span, whose frames count from 0."""
+    spans = Spans(excerpt := Excerpt(timeline, stretch))
+    for chunk in excerpt.chunks([0]):
+        spans.remember(chunk)
+    parts = [no_records(excerpt.model)]
+    if not excerpt.tiled:
+        engine = Engine(excerpt.model, excerpt.plan, quiet=True)
+        parts = [own.newest() for _, own, _ in engine.one_run(engine.start(), excerpt.chunks([0]))]
+    return spans.smoothed(range(count := len(stretch.frames)), together(parts), count)
