@@ -1,9 +1,11 @@
 """Marking as missing what is neither target nor noise: bad cells and flashes."""
 
+import collections
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,23 +23,25 @@ from tiemb_jax._maths.stacks import cellwise
 _LONE = 0.3
 # A flash changes the frame by so many times its usual change.
 _FLASH = 6
+# The values that are read at once.
+_VALUES = 1 << 23
 
 
 def without_defects(recording: Recording, cells: np.ndarray | None, flashes: bool) -> Recording:
     """The recording with NaN at the `cells` (column, row, slice) and for flashed frames."""
 
-    def cleaned(block: np.ndarray) -> np.ndarray:
-        block = block.copy()
-        if cells is not None:
-            block[:, *cells.T[::-1]] = np.nan
-        if flashes:
-            block[flashed(block)] = np.nan
-        return block
+    def cleaned(frames: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+        # Each frame is an array of its own, so that a block of large ones is freed as it is used.
+        while block := collections.deque(map(np.array, itertools.islice(frames, BLOCK))):
+            for frame in block if cells is not None else ():
+                frame[*np.transpose(cells)[::-1]] = np.nan
+            for flash in flashed(block) if flashes else [False] * len(block):
+                yield block.popleft() * np.nan if flash else block.popleft()
 
     def chunks(run: int, start: int, count: int) -> Iterator[np.ndarray]:
-        blocks = map(cleaned, recording.chunks(run, start - start % BLOCK, BLOCK))
-        frames = itertools.chain.from_iterable(blocks)
-        return regrouped(itertools.islice(frames, start % BLOCK, None), count)
+        size = int(np.clip(_VALUES // math.prod(recording.frame_shape), 1, BLOCK))
+        frames = itertools.chain.from_iterable(recording.chunks(run, start - start % BLOCK, size))
+        return regrouped(itertools.islice(cleaned(frames), start % BLOCK, None), count)
 
     return dataclasses.replace(recording, chunks=chunks)
 
@@ -61,13 +65,13 @@ def without_lone_cells(frame: Near, height: Array) -> Array:
     return jnp.where((own >= height) & (around < _LONE * own), np.nan, frame.here)
 
 
-def flashed(block: np.ndarray) -> np.ndarray:
+def flashed(block: Sequence[np.ndarray]) -> np.ndarray:
     """Which frames differ from those on both sides, over most of the view, far beyond the usual."""
     if len(block) < 5:
         return np.zeros(len(block), bool)
-    axes = block.ndim - 1
+    axes = block[0].ndim
     step = max(1, round((block[0].size / 4096) ** (1 / axes)))
-    sparse = block[:, *(slice(None, None, step),) * axes].astype(float)
+    sparse = np.array([frame[(slice(None, None, step),) * axes] for frame in block], float)
     tiles = np.stack([np.nan_to_num(sparse), ~np.isnan(sparse)])
     for axis, size in enumerate(sparse.shape[1:], 2):
         tiles = np.add.reduceat(tiles, range(0, size, max(1, min(sparse.shape[1:]) // 5)), axis)

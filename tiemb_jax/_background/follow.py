@@ -95,6 +95,8 @@ class Follower:
                     self._last = self._separated(first, frames, variance, poses)
                 yield self._last
             index += 1
+        if (last := self._last) is not None and last.frames.size > 2 * _SPAN_VALUES:
+            self._last = last._replace(first=-1, frames=np.zeros(0), sigma=np.zeros(0))
 
     def frames(self, run: int, start: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Each frame from `start` on, with its sigma and its pose."""
@@ -108,7 +110,7 @@ class Follower:
         return None if self._last is None else self._last.scene
 
     def opposite(self, place: range, hidden: np.ndarray) -> Span:
-        """Frames of the last run with their sign turned, separated without the `hidden` cells."""
+        """Frames of the last run, separated for the other sign and without the `hidden` cells."""
         stretch = self.run, place.start, len(place)
         frames, stated = next(self.recording.chunks(*stretch)), self.recording.variance_of(*stretch)
         poses = np.zeros((len(frames), frames.ndim))
@@ -117,7 +119,7 @@ class Follower:
         own = Poses(frames.shape[1:], from_middle(poses))
         aim, frames = self.aim._replace(sign=-self.aim.sign), np.where(hidden, np.nan, frames)
         parts = separated(frames, own, aim, stated, self.background.whitening)
-        return Span(place.start, -parts.frames, parts.sigma, poses, None)
+        return Span(place.start, parts.frames, parts.sigma, poses, None)
 
     def _read(self, recording: Recording, index: int) -> Iterator[np.ndarray]:
         parts = recording.chunks(self.run, index * self.length, self.length)

@@ -17,8 +17,8 @@ from typing import Any
 from tiemb_jax._cli.arguments import parse
 from tiemb_jax._errors import InputError, log
 
-# M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX.
-_MALLOC = {-1: 1 << 28, -3: 1 << 25, -8: 1}
+# M_TRIM_THRESHOLD; M_MMAP_THRESHOLD, at which a long page goes back to the system; M_ARENA_MAX.
+_MALLOC = {-1: 1 << 27, -3: 20 << 20, -8: 1}
 
 
 def main(words: list[str] | None = None) -> int:

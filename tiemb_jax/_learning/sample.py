@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tiemb_jax._background.blocks import blocks_of
 from tiemb_jax._background.defects import without_lone_cells
 from tiemb_jax._background.separate import centred
 from tiemb_jax._background.statistics import median
@@ -122,6 +123,14 @@ def all_frames(recording: Recording) -> np.ndarray:
     return next(recording.chunks(0, 0, recording.frames))
 
 
+def shown_block(frames: np.ndarray) -> np.ndarray:
+    """Large frames cut down to that one of their blocks in which most values change."""
+    if len(blocks := [frames[:, *own] for own in blocks_of(frames.shape[1:])]) == 1:
+        return frames
+    sparse = (own[:, *[slice(None, None, 7)] * (own.ndim - 1)] for own in blocks)
+    return blocks[np.argmax([np.mean(np.abs(np.diff(own, axis=0)) > 0) for own in sparse])]
+
+
 def busiest_tiles(frames: np.ndarray, most: int) -> list[Tile]:
     """Parts of a large frame, those first whose greatest change stands out most."""
     shape, room = frames.shape[1:], float(_SIDE**2)
@@ -136,16 +145,14 @@ def busiest_tiles(frames: np.ndarray, most: int) -> list[Tile]:
         for size, side in zip(shape, sides, strict=True)
     )
 
-    stack, numbers = centred(frames), np.arange(len(frames)) * min(len(frames), 8) // len(frames)
+    numbers = np.arange(len(frames)) * min(len(frames), 8) // len(frames)
     groups = numbers == np.unique(numbers)[:, None]
-    sums, counts = (block_sums(own.mixed(groups), 4) for own in (known(stack, 0), present(stack)))
-    changes = known((means := sums / counts) - mean_over_time(means), 0).host()
 
     def activity(tile: Tile) -> float:
-        own = changes[:, *(slice(at.start // 4, at.stop // 4 + 1) for at in tile)].reshape(
-            len(groups), -1
-        )
-        own = np.abs(own - own.mean(axis=1, keepdims=True))
+        stack = centred(frames[:, *tile])
+        sums, counts = (block_sums(a.mixed(groups), 4) for a in (known(stack, 0), present(stack)))
+        own = known((means := sums / counts) - mean_over_time(means), 0).host()
+        own = np.abs(own - own.mean(axis=tuple(range(1, own.ndim)), keepdims=True))
         return float(own.max() / (own.mean() or 1))
 
     return sorted(itertools.product(*spans), key=activity, reverse=True)[:most]
@@ -153,7 +160,20 @@ def busiest_tiles(frames: np.ndarray, most: int) -> list[Tile]:
 
 def bad_cells(frames: np.ndarray, sigma: float) -> np.ndarray | None:
     """The (column, row, slice) of cells that stay apart from their neighbours, if there are any."""
-    some = centred(frames[:: max(1, min(frames.size >> 24, len(frames) // 2))]) / sigma
+    some, found = frames[:: max(1, min(frames.size >> 24, len(frames) // 2))], []
+    for block in blocks_of(frames.shape[1:]):
+        corner = [0, *(own.start for own in block)]
+        found.append(
+            [nonzero(own)[0] + corner for own in _faults(centred(some[:, *block]) / sigma)]
+        )
+    # More than these are a pattern of the sensor or a mask, and no longer a few faults.
+    lists = map(np.concatenate, zip(*found, strict=True))
+    cells = next((own for own in lists if len(own) <= _MOST_BAD), np.zeros(0))
+    return cells[:, :0:-1] if len(cells) else None
+
+
+def _faults(some: Stack) -> tuple[Stack, Stack]:
+    """Marks of the cells that stand apart or never change, and of those that stand apart."""
     image = (mean := mean_over_time(some)) + quantile_over_time(some - mean)
     rough = median(np.abs(np.diff(image.host())))
     # The median has a cusp where a slow spot lingers, and the mean a peak where a spike fell.
@@ -163,7 +183,4 @@ def bad_cells(frames: np.ndarray, sigma: float) -> np.ndarray | None:
     steps = some[1:] - some[:-1]
     changes = (1 - (steps * steps < 1e-20)).sum()
     usual = len(some) >= 8 and np.quantile(sampled(changes), 0.6) > 0.7 * len(steps)
-    # More than these are a pattern of the sensor or a mask, and no longer a few faults.
-    lists = (nonzero(own)[0] for own in (steady + (changes < 0.5) * float(usual), steady))
-    cells = next((own for own in lists if len(own) <= _MOST_BAD), np.zeros(0))
-    return cells[:, :0:-1] if len(cells) else None
+    return steady + (changes < 0.5) * float(usual), steady

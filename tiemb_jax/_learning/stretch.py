@@ -26,6 +26,7 @@ from tiemb_jax._learning.sample import (
     bad_cells,
     busiest_tiles,
     in_memory,
+    shown_block,
     typical_level,
 )
 from tiemb_jax._learning.search import guesses, why_nothing
@@ -71,7 +72,7 @@ def examine(sample: Sample, others: Iterator[Sample], known: Known, tiles: int) 
     Once it has, the `others` are read, and the spots are learnt from a part of each as well.
     """
     frames = sample.frames
-    sigma, noisy = noise_level(frames)
+    sigma, noisy = noise_level(shown_block(frames))
     if not sigma:
         return None
     reached("scene")
@@ -153,7 +154,7 @@ def _cleaned(sample: Sample, background: Background) -> Sample:
 
 def shows_magnitudes(sample: Sample, known: Known) -> bool:
     """Whether the values are magnitudes of complex noise and echoes."""
-    frames = sample.frames
+    frames = shown_block(sample.frames)
     if known.noise in MAGNITUDES or not (known.may_be_magnitudes and (frames > 0).any()):
         return known.noise in MAGNITUDES
     if sample.complex or (frames < 0).any() or not noise_level(frames)[1]:

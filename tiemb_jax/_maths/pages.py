@@ -6,8 +6,10 @@ so is how much of the page is in use. The rest of a page holds anything, even Na
 
 import collections
 import contextlib
+import ctypes
 import functools
 import math
+import platform
 import threading
 import weakref
 from collections.abc import Callable
@@ -26,7 +28,7 @@ FURTHEST = 32
 """In cells: the furthest that one pass looks along an axis."""
 ROWS = 128
 """The most frames in a page."""
-# The values of unused pages that are kept between jobs, which is enough for a small recording.
+# The values of unused short pages that are kept between jobs: enough for a small recording.
 _SPARE = 1 << 25
 
 # Unused pages. Fresh memory costs ten times as much as a pass over it.
@@ -102,6 +104,13 @@ class Page:
             self._spare.append(self._values)
 
 
+class LentPage(Page):
+    """A page on the host's memory, which no pass may write over."""
+
+    def __del__(self) -> None:
+        pass
+
+
 class Work:
     """A pass that has yet to write some pages."""
 
@@ -120,8 +129,12 @@ class Work:
 
 def free_spare_pages() -> None:
     """Give back the memory that a large job has used."""
+    freed = False
     for (length, _), pages in list(_spare.items()):
-        del pages[_SPARE // length :]
+        freed |= len(pages) > (kept := _SPARE // length if length == _PAGE else 0)
+        del pages[kept:]
+    if freed and platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)  # It would keep all that lies below a block in use.
 
 
 def precision_for(dtype: Any) -> Any:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import math
 import typing
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from tiemb_jax._maths.pages import (
     PIECE,
     ROWS,
     Layout,
+    LentPage,
     Page,
     Work,
     precision_for,
@@ -22,6 +24,9 @@ from tiemb_jax._maths.pages import (
 from tiemb_jax._maths.passes import TERMS, Form, Near, added, gram, mapped, with_piece
 from tiemb_jax._maths.programs import FOR_PAGES, Program
 from tiemb_jax._maths.threads import in_parallel
+
+# In bytes: where an array must begin for XLA to use it in place.
+_ALIGNMENT = 64
 
 
 @dataclasses.dataclass(eq=False)
@@ -186,6 +191,33 @@ class Stack:
         return _above(self, -1, -other)
 
     __radd__, __rmul__ = __add__, __mul__
+
+
+class Held:
+    """An `array` of frames with room around it, so that on a CPU its pages need no copy."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any) -> None:
+        self._layout, size = Layout.of(shape[1:]), math.prod(shape)
+        flat = np.empty(size + self._layout.length + _ALIGNMENT, dtype)
+        self._flat = flat[-flat.ctypes.data % _ALIGNMENT // flat.itemsize :]
+        self.array = self._flat[self._layout.start :][:size].reshape(shape)
+
+    @staticmethod
+    def of(frames: "Held | np.ndarray", like: "Held | np.ndarray") -> "Held":
+        """Frames that are held already, or an array that broadcasts to some others."""
+        if isinstance(frames, Held):
+            return frames
+        like = like.array if isinstance(like, Held) else like
+        (held := Held(like.shape, like.dtype)).array[...] = frames
+        return held
+
+    def stack(self, frames: range) -> Stack:
+        """So few frames that one page holds them. The array must not change any more."""
+        layout, dtype = self._layout, self.array.dtype
+        page, values = LentPage(layout.length, dtype), self._flat[frames.start * layout.cells :]
+        with precision_for(dtype):
+            page.values = jax.device_put(values[: layout.length], may_alias=True)
+        return Stack(layout.shape, len(frames), dtype, layout.frames, [page])
 
 
 def _finish(pages: list[Page]) -> None:

@@ -1,11 +1,14 @@
 """Decoys: what the tracks leave of a recording, spoilt so that no target survives, and tracked."""
 
+import functools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
+import jax
 import numpy as np
 
+from tiemb_jax._background.blocks import blocks_of
 from tiemb_jax._background.coordinates import cells_of, grid_of
 from tiemb_jax._background.level import frame_changes, width_in_cells
 from tiemb_jax._files.tracks import Tracks, joined
@@ -45,34 +48,51 @@ def patched(stretch: Stretch, near: np.ndarray) -> np.ndarray:
     return values
 
 
+def _blocks(timeline: Timeline) -> list[tuple[slice, ...]]:
+    """Large frames are taken in blocks, unless the filter would then compile again."""
+    shape = timeline.plan.frame_shape
+    planes = any(np.ndim(own) for own in jax.tree.leaves(timeline.whole.noise))
+    return list(blocks_of(shape)) if timeline.tiled and not planes else [tuple(map(slice, shape))]
+
+
+def tail_of(timeline: Timeline, stretch: Stretch, near: np.ndarray, least: float) -> float:
+    """The share of the matched filter that is beyond so many deviations, away from the tracks."""
+    parts = (patched(stretch.cut(own), near[:, *own]) for own in _blocks(timeline))
+    return float(np.mean([np.mean(np.abs(_scores(timeline, own)) > least) for own in parts]))
+
+
 def decoy_tracks(
     timeline: Timeline, stretch: Stretch, near: np.ndarray
-) -> Iterator[tuple[str, Tracks]]:
-    """The tracks of each decoy, and how it was made.
+) -> Iterator[tuple[str, list[Tracks]]]:
+    """How each decoy was made, and its tracks in each block.
 
     A turned sign keeps clutter that lasts, and a shift of each frame keeps clutter of one sign.
     """
+
+    def tracks(stretch: Stretch, spoilt: Callable[[np.ndarray], np.ndarray]) -> list[Tracks]:
+        parts = ((stretch.cut(own), near[:, *own]) for own in _blocks(timeline))
+        return [_tracked(timeline, own[0], spoilt(patched(*own))) for own in parts]
+
     if isinstance(timeline.model.noise, GaussianNoise):
-        turned = _turned(timeline, stretch, near)
-        yield "turned", _tracked(timeline, turned, patched(turned, near))
-        del turned
-    values = patched(stretch, near)
-    for seed in range(int(np.clip(_VALUES // values.size, 1, _MOST_SHIFTED))):
-        shifts = np.random.default_rng(seed).integers(
-            values.shape[1:], size=(len(values), values.ndim - 1)
-        )
-        moved = (np.roll(f, shift, range(f.ndim)) for f, shift in zip(values, shifts, strict=True))
-        yield "shifted", _tracked(timeline, stretch, np.stack(list(moved)))
+        yield "turned", tracks(_to_turn(timeline, stretch, near), np.negative)
+    for seed in range(int(np.clip(_VALUES // near.size, 1, _MOST_SHIFTED))):
+        yield "shifted", tracks(stretch, functools.partial(_shifted, seed))
 
 
-def _turned(timeline: Timeline, stretch: Stretch, near: np.ndarray) -> Stretch:
+def _shifted(seed: int, values: np.ndarray) -> np.ndarray:
+    random = np.random.default_rng(seed)
+    shifts = random.integers(values.shape[1:], size=(len(values), values.ndim - 1))
+    return np.stack([np.roll(f, by, range(f.ndim)) for f, by in zip(values, shifts, strict=True)])
+
+
+def _to_turn(timeline: Timeline, stretch: Stretch, near: np.ndarray) -> Stretch:
     """Clutter was measured on the side that has no targets, so it is measured again.
 
     Where slow spots count, that would take the places that real targets have left for such spots.
     """
     model, follower = timeline.model, timeline.follower
     if follower is None or not follower.aim.moving_only or not timeline.source.repeatable:
-        return stretch._replace(frames=-stretch.frames)
+        return stretch
     span = follower.opposite(range(stretch.first, stretch.first + len(near)), near)
     frames = span.frames.astype(stretch.frames.dtype)
     return Stretch(stretch.first, frames, frame_changes(model, span.sigma, span.poses))
@@ -90,11 +110,11 @@ def _tracked(timeline: Timeline, stretch: Stretch, values: np.ndarray) -> Tracks
     cells = np.clip(
         np.rint(cells_of(grid_of(model, table["frame"]), table)), 0, np.array(values.shape[1:]) - 1
     )
-    scores = scores_of(timeline, values)[table["frame"] - stretch.first, *cells.astype(int).T]
+    scores = _scores(timeline, values)[table["frame"] - stretch.first, *cells.astype(int).T]
     return Tracks(table.to_dict() | {"score": scores})
 
 
-def scores_of(timeline: Timeline, values: np.ndarray) -> np.ndarray:
+def _scores(timeline: Timeline, values: np.ndarray) -> np.ndarray:
     """The matched filter of `patched` values in deviations, or 0 unless the noise is Gaussian."""
     model = timeline.model
     if not isinstance(model.noise, GaussianNoise):

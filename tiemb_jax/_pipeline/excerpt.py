@@ -1,12 +1,14 @@
 """A stretch of a recording, tracked by itself."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._models.per_frame import for_frames
+from tiemb_jax._models.model import Model
+from tiemb_jax._models.per_frame import for_frames, with_values
 from tiemb_jax._pipeline.engine import Chunk, Engine, padded_to
 from tiemb_jax._pipeline.records import no_records, together
 from tiemb_jax._pipeline.spans import Spans
@@ -16,7 +18,10 @@ from tiemb_jax._smoother.chains import Smoothed
 
 
 class Excerpt(Timeline):
-    """A stretch with the model and the plan of its recording, so that nothing is compiled again."""
+    """A stretch with the model and the plan of its recording, so that nothing is compiled again.
+
+    If that is `tiled`, the stretch may be a block of the frame, as if it lay in its corner.
+    """
 
     def __init__(self, real: Timeline, stretch: Stretch) -> None:
         vars(self).update(vars(real))
@@ -24,6 +29,10 @@ class Excerpt(Timeline):
         self.real, self.copied, self.frames = real, stretch, len(numbers)
         self.model = for_frames(real.model, numbers)
         self.gaps = None if real.gaps is None else real.gaps[numbers]
+        if (shape := stretch.frames.shape[1:]) != real.plan.frame_shape:
+            footprint = dataclasses.replace(real.plan.footprint, shape=shape)
+            self.plan = dataclasses.replace(real.plan, frame_shape=shape, footprint=footprint)
+            self.whole = _for_share(real.whole, math.prod(shape) / math.prod(real.plan.frame_shape))
         self.recording = dataclasses.replace(real.recording, frames=len(numbers), runs=None)
 
     def chunks(self, runs: Sequence[int], start: int = 0) -> Iterator[Chunk]:
@@ -40,6 +49,12 @@ class Excerpt(Timeline):
         return self.real.labelled(
             Tracks(table.to_dict() | {"frame": table["frame"] + self.copied.first})
         )
+
+
+def _for_share(model: Model, share: float) -> Model:
+    """The model with the births of a share of the view."""
+    counts = {key: getattr(model.birth, key) for key in ("rate", "initial", "flashes")}
+    return with_values(model, {f"birth.{k}": share * n for k, n in counts.items() if n is not None})
 
 
 def smoothed_tracks(timeline: Timeline, stretch: Stretch) -> Smoothed:

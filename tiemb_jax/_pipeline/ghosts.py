@@ -11,11 +11,11 @@ from tqdm import tqdm
 from tiemb_jax._background.coordinates import cells_of, grid_of
 from tiemb_jax._background.level import width_in_cells
 from tiemb_jax._files.tracks import Parts, Tracks, joined
+from tiemb_jax._maths.pages import free_spare_pages
 from tiemb_jax._pipeline.decoys import (
     decoy_tracks,
     near_tracks,
-    patched,
-    scores_of,
+    tail_of,
 )
 from tiemb_jax._pipeline.timeline import Timeline
 
@@ -87,6 +87,7 @@ class Verdict(NamedTuple):
 def judged(timeline: Timeline, parts: Parts, frames: int, share: float, progress: bool) -> Verdict:
     """Keep the most tracks whose expected share of ghosts is within `share`."""
     keys, evidence, _, moving = _summary(timeline, parts())
+    free_spare_pages()
     decoys = decoys_of(timeline, parts, frames, progress=progress)
     order = np.flatnonzero(moving)[np.argsort(-evidence[moving], kind="stable")]
     false, kept = np.ones(len(keys)), np.zeros(len(keys), bool)
@@ -116,16 +117,17 @@ def decoys_of(
         keys, evidence, lengths, _ = _summary(timeline, [tracks])
         glints = keys[(lengths <= _BRIEF) & (evidence < _PLAIN * lengths)]
         near = near_tracks(timeline, stretch, tracks[~np.isin(_keys(tracks), glints)])
-        tails.append(float(np.mean(np.abs(scores_of(timeline, patched(stretch, near))) > TAIL)))
-        for kind, table in decoy_tracks(timeline, stretch, near):
-            _, evidence, lengths, moving = _summary(timeline, [table])
-            own = np.unique(table["track"], return_inverse=True)[1]
-            scores = np.bincount(own, table["score"]) / lengths
-            plain = (kind == "turned") & (scores**2 / 2 > _PLAIN) & (lengths > _BRIEF)
-            plain &= 3 * lengths[plain].sum() > lengths.sum()  # Or they are the tail of clutter.
-            opposite += int(np.sum(plain & moving))
-            found.setdefault(kind, []).append(evidence[moving & ~plain])
+        tails.append(tail_of(timeline, stretch, near, TAIL))
+        for kind, tables in decoy_tracks(timeline, stretch, near):
             covered[kind] = covered.get(kind, 0) + len(place)
+            for table in tables:
+                _, evidence, lengths, moving = _summary(timeline, [table])
+                own = np.unique(table["track"], return_inverse=True)[1]
+                scores = np.bincount(own, table["score"]) / lengths
+                plain = (kind == "turned") & (scores**2 / 2 > _PLAIN) & (lengths > _BRIEF)
+                plain &= 3 * lengths[plain].sum() > lengths.sum()  # Or they are clutter's tail.
+                opposite += int(np.sum(plain & moving))
+                found.setdefault(kind, []).append(evidence[moving & ~plain])
     whole = frames * (timeline.recording.runs or 1)
     evidences = {kind: np.concatenate(own) for kind, own in found.items()}
     return Decoys(evidences, {k: whole / n for k, n in covered.items()}, opposite, max(tails))

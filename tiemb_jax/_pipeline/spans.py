@@ -10,7 +10,7 @@ import numpy as np
 from tiemb_jax._background.defects import without_lone_cells
 from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._maths.pytrees import dotted
-from tiemb_jax._maths.stacks import Stack
+from tiemb_jax._maths.stacks import Held, Stack
 from tiemb_jax._models.footprint import width_of
 from tiemb_jax._models.model import resolved
 from tiemb_jax._models.per_frame import with_values
@@ -135,16 +135,14 @@ class Spans:
 
 
 def _joined(count: int, parts: Iterator[Any]) -> Any:
-    """Trees of arrays that each have some of so many frames, as one tree."""
+    """Trees of arrays that each have some of so many frames, as one tree of `Held`."""
     whole, done = None, 0
     for part in parts:
         frames = part[0]
         if whole is None:
-            whole = jax.tree.map(
-                lambda _, own=frames: np.empty_like(own, shape=(count, *own.shape[1:])), part
-            )
+            whole = jax.tree.map(lambda _, a=frames: Held((count, *a.shape[1:]), a.dtype), part)
         for into, values in zip(*map(jax.tree.leaves, (whole, part)), strict=True):
-            into[done : done + len(frames)] = values
+            into.array[done : done + len(frames)] = values
         done += len(frames)
     return whole
 

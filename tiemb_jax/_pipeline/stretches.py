@@ -20,6 +20,12 @@ class Stretch(NamedTuple):
         series = {key: np.stack([own[key] for own in changes]) for key in changes[0]}
         return Stretch(first, np.stack(frames), series)
 
+    def cut(self, block: tuple[slice, ...]) -> "Stretch":
+        """Some of the cells."""
+        shape, items = self.frames.shape, self.changes.items()
+        changes = {key: own[:, *block] if own.shape == shape else own for key, own in items}
+        return Stretch(self.first, self.frames[:, *block], changes)
+
     @property
     def scale(self) -> np.ndarray:
         """What the noise of each value is in proportion to."""

@@ -14,7 +14,7 @@ from tiemb_jax._filter.exchange import conditional_moments
 from tiemb_jax._maths.filters import matched, values_at
 from tiemb_jax._maths.pages import Layout, by_runs, precision_for
 from tiemb_jax._maths.programs import FOR_CELLS, FOR_PAGES, program, stored
-from tiemb_jax._maths.stacks import Stack
+from tiemb_jax._maths.stacks import Held, Stack
 from tiemb_jax._maths.threads import in_parallel
 from tiemb_jax._models.model import Hidden, Model
 from tiemb_jax._models.per_frame import with_values
@@ -103,9 +103,9 @@ class Span:
 
     def __init__(
         self,
-        frames: np.ndarray,
-        deviation: np.ndarray,
-        planes: Mapping[str, np.ndarray],
+        frames: Held | np.ndarray,
+        deviation: Held | np.ndarray,
+        planes: Mapping[str, Held | np.ndarray],
         gaps: np.ndarray | None,
         origins: np.ndarray,
         lengths: Sequence[int] | None = None,
@@ -115,7 +115,11 @@ class Span:
         `gaps` are the periods before each frame, and `origins` each frame's `grid.first_centre`.
         With `lengths`, the frames are several stretches, and no track passes from one to the next.
         """
-        self.frames, self.deviation = frames, np.broadcast_to(deviation, frames.shape)
+        values, noise = Held.of(frames, frames), Held.of(deviation, frames)
+        held = {
+            key: noise if own is deviation else Held.of(own, frames) for key, own in planes.items()
+        }
+        self.frames, self.deviation, frames = values.array, noise.array, values.array
         self.times = np.arange(float(len(frames))) if gaps is None else np.cumsum(gaps, dtype=float)
         self.origins, self.layout = origins, Layout.of(frames.shape[1:])
         self.before = np.concatenate([np.arange(own) for own in lengths or [len(frames)]])
@@ -125,12 +129,9 @@ class Span:
         # Pages of about one length share the work evenly among the cores.
         length = -(-len(frames) // -(-len(frames) // self.layout.frames))
         for first in range(0, len(frames), length):
-            part = slice(first, min(first + length, len(frames)))
-            stacks = jax.tree.map(
-                lambda a, part=part: Stack.of(np.broadcast_to(a, frames.shape)[part], frames.dtype),
-                (frames, dict(planes)),
-            )
-            self.pages.append(Page(range(part.start, part.stop), *stacks))
+            part = range(first, min(first + length, len(frames)))
+            stacks = {key: own.stack(part) for key, own in held.items()}
+            self.pages.append(Page(part, values.stack(part), stacks))
 
     def precision(self) -> Any:
         """A block in which JAX works in the precision of the frames."""
