@@ -20,6 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tiemb_jax._maths.programs import setting
+
 # The values in the shortest page, of which 1024 × 1024 is a round share.
 _PAGE = 5 << 18
 RUN, PIECE = 1 << 12, 1 << 16
@@ -140,11 +142,7 @@ def free_spare_pages() -> None:
 def precision_for(dtype: Any) -> Any:
     """A block in which JAX works in some precision."""
     wide = bool(np.dtype(dtype) == np.float64)
-    return (
-        contextlib.nullcontext()
-        if jax.config.values["jax_enable_x64"] == wide
-        else jax.enable_x64(wide)
-    )
+    return contextlib.nullcontext() if setting("jax_enable_x64") == wide else jax.enable_x64(wide)
 
 
 def run_of(page: Array, start: Array) -> Array:

@@ -63,6 +63,11 @@ def _note_hit(event: str, **_: Any) -> None:
     _thread.hit = getattr(_thread, "hit", False) or event.endswith("/cache_hits")
 
 
+def setting(name: str) -> Any:
+    """One of JAX's. `jax.config.values` gathers them all, which takes as long as a small pass."""
+    return getattr(jax.config, name)
+
+
 def stored(tree: Tree) -> Tree:
     """Arrays that are written to memory before anything reads them.
 
@@ -100,7 +105,7 @@ class Program:
 
     def __call__(self, *arguments: Any) -> Any:
         arrays = self._part(arguments, static=False)
-        if traced(arrays) or jax.config.values["jax_disable_jit"]:
+        if traced(arrays) or setting("jax_disable_jit"):
             return self.jitted(*arguments)
         return self._compiled(arguments, wait=True).result()(*arrays)
 
@@ -117,7 +122,7 @@ class Program:
 
     def _compiled(self, arguments: tuple[Any, ...], *, wait: bool) -> Future[Any]:
         leaves, structure = jax.tree.flatten(self._part(arguments, static=False))
-        wide = jax.config.values["jax_enable_x64"]
+        wide = setting("jax_enable_x64")
         kinds = tuple((getattr(a, "shape", ()), getattr(a, "dtype", type(a))) for a in leaves)
         key = self._part(arguments, static=True), structure, kinds, wide
         mine: Future[Any] = Future()
