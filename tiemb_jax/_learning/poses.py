@@ -15,6 +15,7 @@ from tiemb_jax._learning.traits import patches
 from tiemb_jax._models.background import Background
 from tiemb_jax._smoother.rounds import total_odds
 from tiemb_jax._smoother.spot import peaks_of
+from tiemb_jax._smoother.tables import log_masses
 
 # The log likelihood that fitting one number of a frame's shift earns by chance.
 _SHIFT_COST = 2.0
@@ -81,11 +82,11 @@ def only_spots_move(frames: np.ndarray, learnt: Learnt | None) -> bool:
 
 
 def coherence(learnt: Learnt | None) -> float:
-    """The log likelihood of the links between the spots, for each spot."""
+    """The log density of the spots' places and traits under their tracks, for each spot."""
     if learnt is None:
         return -np.inf
     tracks = learnt.tracks
-    total = total_odds(tracks) - tracks.states.ratio.sum()
+    total = total_odds(tracks) - log_masses(tracks.prior, tracks.states).sum()
     # Each frame's shift was fitted to the spots, at about the cost of placing one.
     total -= _SHIFT_COST * tracks.span.origins.size * learnt.carried
     return float(total) / len(tracks.states.frame)
