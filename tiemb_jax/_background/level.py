@@ -23,6 +23,7 @@ from tiemb_jax._models.table import TabulatedSpot
 
 LEAST_NOISE = 0.1
 """No cell's noise is taken to be less than this share of the usual."""
+# In widths of a spot: the size over which a background is smoothed, so that it keeps out of one.
 _WIDTHS = 14
 
 

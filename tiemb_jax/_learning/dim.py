@@ -25,6 +25,7 @@ from tiemb_jax._smoother.spot import LEAST_DRIFT, LEAST_FLICKER, LEAST_SPREAD
 DEPTH = 64
 """The frames that are summed, unless the user says."""
 
+# In cells: the spots that are tried. A filter between two of them loses 3% of a spot.
 _WIDTHS = (1.0, 1.6, 2.6)
 # The additions of one search at that depth, and how far noise must fall short, in log odds.
 _WORK, _MARGIN = 2.5e8, 3.5
@@ -32,6 +33,7 @@ _WORK, _MARGIN = 2.5e8, 3.5
 _BEYOND = 1.25
 # No frame counts for more deviations than this, so that a flash makes no line.
 _LOUDEST = 4.0
+# Random walks are tried with these steps in cells, and these multiples of the lines' strength.
 _STEPS, _GAINS = (0.15, 0.3, 0.5, 0.8), (1.0, 1.4, 2.0)
 
 

@@ -31,6 +31,7 @@ from tiemb_jax._smoother.spot import (
     peaks_of,
 )
 
+# The share of ghosts that an estimated model accepts: the customary rate of false discoveries.
 FALSE_SHARE = 0.05
 
 # A variance gets a key if it is this many times the least that settling assumes anyway.

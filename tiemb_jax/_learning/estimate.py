@@ -27,6 +27,7 @@ from tiemb_jax._pipeline.frames import periods_of, recording_for
 from tiemb_jax._pipeline.memory import check_memory
 from tiemb_jax._pipeline.whole import cells_in_part, cuts_cells
 
+# In cells: an axis that is shorter cannot hold a spot, and lists sensors or channels.
 _LEAST_SIDE = 5
 # A polar scan with so many columns is taken to go all the way round.
 _WHOLE_TURN = 90

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+# The blocks of frames. At the root of the usual depth, both stages cost about the same.
 _BLOCKS = 8
 # In widths: how far apart the ends of neighbouring lines are, in a block and in all.
 _COARSE, _FINE = 1.0, 2.0
+# The best lines of each sign that are kept, which is enough to learn from.
 _MOST_LINES = 32
 
 

@@ -26,6 +26,8 @@ MODES = {
 
 # The log likelihood that a mode must earn.
 _COST = 12.0
+# The most steps of scoring, and the least share of a run of links that counts as news, which
+# bounds a step where the walk is far below the errors.
 _STEPS, _LEAST_SHARE = 8, 0.03
 # In widths. Random steps that are longer than this could join any two spots.
 _LONGEST = 4.0

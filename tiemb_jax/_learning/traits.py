@@ -23,7 +23,9 @@ from tiemb_jax._smoother.spot import (
 SURE = 4.0
 """A term stays in the model if it is so many standard errors from having no effect."""
 
+# In frames: changes over this lag, beside those over one, tell drift from flicker.
 _LAG = 4
+# The spots that light is measured on, to about 5% of one's error, and the cells taken at once.
 _MOST_SPOTS, _VALUES = 400, 1 << 16
 # A halo is left out if it is below this share of the peak, or of the noise around bright spots.
 _FAINTEST_HALO = 0.003, 0.3

@@ -11,6 +11,7 @@ from tiemb_jax._models.model import Model, position_entries, position_names
 from tiemb_jax._models.protocols import AXES
 from tiemb_jax._pipeline.records import Records, chance_names
 
+# The rows of the online table that are built at once, which bounds the memory.
 _ROWS_PER_TABLE = 1 << 20
 
 

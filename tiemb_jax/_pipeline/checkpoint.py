@@ -40,6 +40,7 @@ from tiemb_jax._pipeline.timeline import Timeline
 
 FORMAT = 3
 STATE, LEARNT = "state.npz", "learnt-*.toml"
+# The rows that are read back at once, which bounds the memory.
 _ROWS_AT_ONCE = 1 << 16
 # The file's own name for each array of a state, and where the state now keeps it.
 _ARRAYS = {

@@ -15,6 +15,7 @@ from tiemb_jax._pipeline.tables import CAUSAL
 from tiemb_jax._pipeline.timeline import Timeline
 from tiemb_jax._pipeline.whole import adds_columns, in_whole
 
+# The runs of frames that a message names, which fill about a line.
 _MOST_NAMED = 12
 # The model fits if no more than this share of the residual is in its tail.
 _MOST_TAIL = 0.002

@@ -20,9 +20,11 @@ from tiemb_jax._pipeline.rounding import on_padded_frames, padded_shape
 
 # The most values of frames that one call holds on one device: a CPU core, and an accelerator.
 _VALUES_PER_CALL = 1 << 21, 1 << 26
+# The most runs in one call, on the same two.
 _RUNS_PER_DEVICE = 8, 512
 # On a CPU, so many runs that share their lists keep its blocks full.
 _POOLED_RUNS = 64
+# The most frames in one call, so that a job of small ones still pauses for its checkpoint.
 _FRAMES_PER_CHUNK = 128
 
 

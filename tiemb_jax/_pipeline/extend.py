@@ -24,6 +24,7 @@ from tiemb_jax._pipeline.rounding import on_padded_frames
 from tiemb_jax._pipeline.steps import Steps
 from tiemb_jax._pipeline.timeline import Timeline
 
+# The frames in a block, unless a bank is deeper, and the values that bound its memory.
 _BLOCK = 16
 _VALUES_PER_BLOCK = 1 << 24
 # A start this far below the best so far, in log probability, ends the search.

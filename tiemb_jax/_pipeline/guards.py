@@ -12,6 +12,7 @@ from tiemb_jax._filter.plan import MOST_SLOTS, round_capacity
 from tiemb_jax._filter.state import FAILURE_CAUSES, Failure, Info
 from tiemb_jax._models.model import Model
 
+# The share of the slots in use at which a larger capacity starts to compile.
 _NEARLY_FULL = 0.8
 
 

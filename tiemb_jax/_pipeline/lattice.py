@@ -16,6 +16,7 @@ from tiemb_jax._models.newborn import (
 )
 from tiemb_jax._models.probe import entry_scales
 
+# Each point costs a window in every frame, so a search of more would seem to hang.
 MOST_LATTICE_POINTS = 1_000_000
 
 

@@ -42,13 +42,17 @@ from tiemb_jax._pipeline.guards import precision_of
 from tiemb_jax._pipeline.lattice import lattice_for
 from tiemb_jax._pipeline.rounding import round_window
 
+# The values of a frame whose covariance takes 400 MB in float32.
 MOST_DENSE_VALUES = 10_000
+# In cells: a spot's own, and two to each side.
 _LEAST_WINDOW = 5
 # In widths, the reach of the smallest window. A Gaussian template is rounded along with that.
 _EDGE = math.sqrt(2 * math.log(40))
 # A coarse search is needed from a step of this many widths, and its points are this far apart.
 _LONG_STEP, _COARSE_PITCH = 0.6, 1.2
+# The plans that are kept, so that a loop over models does not measure their signals again.
 _REMEMBERED = 32
+# Up to so many cells, one search of a frame costs less than updating the listed births.
 _SCREENED_CELLS = 1024
 # The first frame of a crowded video offers a birth for about every 130 cells.
 _CELLS_PER_SLOT, _LEAST_CROWD = 128, 64

@@ -10,6 +10,7 @@ from tiemb_jax._models.model import Model, position_entries
 
 LEAST_OBSERVED = 0.25
 """A row is only predicted if less than this share of its signal was seen."""
+# Even so, a frame that gives this log likelihood ratio has shown the target.
 _LEAST_EVIDENCE = 1.0
 
 

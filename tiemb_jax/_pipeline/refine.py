@@ -36,7 +36,9 @@ Parts = TypeVar("Parts", Belief, Site)
 _HOPELESS = 5.0
 # The filter's states are about this many times less precise than independent ones would be.
 _SHARED = 4.0
+# The log probability of the impossible, and the presence of a track that claims no light.
 _NEVER, _ASIDE = -1e6, 1e-3
+# The sweeps each way: one for each track alone, two that join pieces, and one for the result.
 _SWEEPS = 4
 
 

@@ -15,6 +15,8 @@ from tiemb_jax._models.model import Model
 _WINDOWS = (6, 8, 12, 16, 20, 24, 28)
 # A window may fall short by this share, which takes a spot from 2.5% of its peak to 4%.
 _SHORT = 0.07
+# In cells: the least padded side, the longest of a square class, and that beyond which padding to
+# a power of 2 would waste too much.
 _LEAST_SIDE, _SQUARE, _FINER = 128, 256, 512
 
 

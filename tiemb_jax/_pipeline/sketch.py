@@ -21,7 +21,9 @@ from tiemb_jax._smoother.spot import LEAST_DRIFT, LEAST_SPREAD
 _SHAPES = ("halo", "skew", "flatness", "elongation", "width_spread", "width_drift")
 # The filter's fits are rough, so it assumes at least this mismatch.
 ROUGH = 0.2
+# In cells: the window of the tiles, which holds a spot up to 1.8 cells wide.
 _LEAST_WINDOW = 12
+# The chance of going dark, for a spot that does not blink.
 _NEVER = 1e-6
 
 

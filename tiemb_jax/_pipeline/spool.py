@@ -6,6 +6,7 @@ import weakref
 from collections.abc import Hashable, Iterator
 from typing import Any
 
+# The bytes that stay in memory before the rest goes to a temporary file.
 _IN_MEMORY = 1 << 25
 
 

@@ -14,7 +14,9 @@ from tiemb_jax._models.model import Model, own_kinds
 from tiemb_jax._models.per_frame import at_frame, for_frames
 from tiemb_jax._pipeline.guards import precision_of
 
+# The states in one call, whose shape is compiled in.
 _ROWS_PER_CALL = 512
+# The steps that undo a motion which is not linear. Each squares the error.
 _NEWTON_STEPS = 3
 
 

@@ -37,6 +37,7 @@ from tiemb_jax._smoother.spot import has_general_form
 
 # Frames less than this many periods apart are of the same moment.
 _SAME_MOMENT = 1e-6
+# In frames: the depth of the shallowest bank, whose spots a frame can still measure.
 _SHALLOW = 4
 # The values in a stretch for decoys, its least and most frames, and the most in one recording.
 _DECOY_VALUES, _DECOY_FRAMES, _DECOYS = 1 << 21, (16, 128), 3

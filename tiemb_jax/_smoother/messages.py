@@ -26,6 +26,7 @@ from tiemb_jax._smoother.states import FLAT
 _JUMPS = 0.02
 # A trait that is further than this many deviations from its prediction has jumped.
 _JUMPED = 3.0
+# A probability that keeps a logarithm finite.
 _NEVER = 1e-30
 
 

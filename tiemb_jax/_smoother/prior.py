@@ -27,6 +27,7 @@ from tiemb_jax._smoother.spot import FLATNESS, SIZE, FreeSpot, covariance_of
 
 RARE_BLINKING = 0.002, 0.4
 """The chances of going dark and of coming back, where a model has none: a frame may be spoilt."""
+# The flashes in a cell where there are none, which keeps a logarithm finite.
 NO_FLASHES = 1e-30
 # In widths: the deviation of a newborn's place around its guess, which only has to cover it.
 _AROUND = 2.0

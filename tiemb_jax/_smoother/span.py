@@ -27,7 +27,9 @@ from tiemb_jax._smoother.windows import Anchor, Discs, cells_of, discs_for, ligh
 
 # A spot is drawn out to where it is below this many deviations of the noise.
 _FAINT = 0.05
+# Odd factors for the hash of a state, one for each of its numbers.
 _MIXERS = np.random.default_rng(0).integers(1 << 63, size=64, dtype=np.uint64) * 2 + 1
+# The blocks of strokes in one call, which then outlasts the cost of making it.
 _DRAWN_BLOCKS = 64
 
 

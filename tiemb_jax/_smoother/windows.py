@@ -22,6 +22,7 @@ from tiemb_jax._smoother.prior import Prior
 
 PART = 64
 """The cells in a part. Two hold a spot that is up to 2 cells wide in an image."""
+# The most parts, which reach 88 cells in an image.
 _PARTS = 384
 
 
