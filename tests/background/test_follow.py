@@ -198,15 +198,14 @@ def test_frames_do_not_depend_on_where_reading_began(short_spans, start):
 def test_an_iterator_streams_in_flat_memory(short_spans):
     def peak(count):
         frames = tj.open_recording(f for _ in range(count) for f in drifting(12))
+        rows = follower_of(model_with(register=True), frames).frames(0, 0)
         tracemalloc.start()
-        assert (
-            sum(1 for _ in follower_of(model_with(register=True), frames).frames(0, 0))
-            == 12 * count
-        )
-        most = tracemalloc.get_traced_memory()[1]
+        held = [tracemalloc.get_traced_memory()[0] for _ in rows]
         tracemalloc.stop()
-        return most
+        assert len(held) == 12 * count
+        return max(held)
 
+    peak(8)  # What is compiled stays in memory.
     assert peak(8) < 1.2 * peak(3)
 
 

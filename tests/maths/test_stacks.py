@@ -1,5 +1,8 @@
 """Passes over stacks against NumPy and SciPy, on pages that earlier passes have left dirty."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -132,3 +135,15 @@ def test_another_shape_and_width_compile_nothing(monkeypatch):
     work((3, 20, 30), 1.0)
     monkeypatch.setattr(Program, "_loaded", None)
     assert work((9, 700, 333), 5.5).shape == (9, 175, 84)
+
+
+def test_pages_that_a_kept_program_wrote_serve_one_that_is_compiled_later(tmp_path):
+    script = (
+        "import pathlib, sys, numpy; from tiemb_jax._maths import filters, programs, stacks\n"
+        "programs.keep_in(pathlib.Path(sys.argv[1]))\n"
+        "ones = stacks.Stack.of(numpy.ones((2, 9)))\n"
+        "[ones * ones for _ in range(5)]\n"
+    )
+    for last in ("print(18.0)", "print(filters.known(ones, 0).host().sum())"):
+        words = [sys.executable, "-c", script + last, tmp_path]
+        assert subprocess.run(words, capture_output=True, check=True).stdout.split() == [b"18.0"]

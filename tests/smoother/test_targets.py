@@ -27,11 +27,12 @@ def test_a_clean_film_gets_the_simple_model():
 
 
 @pytest.mark.slow
-def test_brightness_over_200_to_1_is_measured_under_skirts():
+def test_brightness_over_200_to_1_is_measured_under_skirts(caplog):
     peaks = np.array([50, 300, 1500, 10_000])
     frames, truth = film(walks(), peaks, profile=lambda q: gaussian(q) + 0.05 * gaussian(q / 9))
     model, tracks = followed(frames, truth)
     assert np.sort(tj.summarise(tracks, model)["brightness"]) == pytest.approx(peaks, rel=0.2)
+    assert "does not fit" not in caplog.text
 
 
 @pytest.mark.slow

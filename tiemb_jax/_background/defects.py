@@ -33,8 +33,9 @@ def without_defects(recording: Recording, cells: np.ndarray | None, flashes: boo
     def cleaned(frames: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
         # Each frame is an array of its own, so that a block of large ones is freed as it is used.
         while block := collections.deque(map(np.array, itertools.islice(frames, BLOCK))):
-            for frame in block if cells is not None else ():
-                frame[*np.transpose(cells)[::-1]] = np.nan
+            if cells is not None:
+                for frame in block:
+                    frame[*cells.T[::-1]] = np.nan
             for flash in flashed(block) if flashes else [False] * len(block):
                 yield block.popleft() * np.nan if flash else block.popleft()
 

@@ -1,6 +1,7 @@
 """Compiled functions that can be prepared in the background, and kept on disk."""
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import inspect
@@ -57,6 +58,13 @@ def keep_in(folder: Path) -> None:
     jax.config.update("jax_compilation_cache_dir", str(_folder / "xla"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.monitoring.register_event_listener(_note_hit)
+    if (layout := _usual_layout()) is not None:
+        # JAX 0.12 compares this by identity, so a loaded program's results would match no others.
+        copyreg.pickle(type(layout), lambda _: (_usual_layout, ()))
+
+
+def _usual_layout() -> Any:
+    return getattr(jax.typeof(0.0), "layout", None)
 
 
 def _note_hit(event: str, **_: Any) -> None:

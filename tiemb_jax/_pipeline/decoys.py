@@ -1,7 +1,6 @@
 """Decoys: what the tracks leave of a recording, spoilt so that no target survives, and tracked."""
 
 import functools
-import math
 import warnings
 from collections.abc import Callable, Iterator
 
@@ -12,27 +11,47 @@ from tiemb_jax._background.blocks import blocks_of
 from tiemb_jax._background.coordinates import cells_of, grid_of
 from tiemb_jax._background.level import frame_changes, width_in_cells
 from tiemb_jax._files.tracks import Tracks, joined
-from tiemb_jax._maths.filters import matched
+from tiemb_jax._maths.filters import matched, sampled
 from tiemb_jax._maths.stacks import Stack
+from tiemb_jax._models.model import Model
 from tiemb_jax._models.noise import GaussianNoise
+from tiemb_jax._models.profile import HALO_RADII
+from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._pipeline.excerpt import Excerpt
 from tiemb_jax._pipeline.job import Tracking
 from tiemb_jax._pipeline.stretches import Stretch
 from tiemb_jax._pipeline.timeline import Timeline
+from tiemb_jax._smoother.spot import reach_of
 
 # A small stretch is shifted again until its decoys have so many values, up to so many times.
 _VALUES, _MOST_SHIFTED = 1 << 21, 3
+# A track's light is taken to reach so many widths, or until it is below so many deviations.
+_REACH, _FAINT = 3.0, 0.15
 
 
 def near_tracks(timeline: Timeline, stretch: Stretch, tracks: Tracks) -> np.ndarray:
     """The values of a stretch that a table's targets may have a part in."""
     grid, shape = grid_of(timeline.model, tracks["frame"]), stretch.frames.shape
-    near, reach = np.zeros(shape, bool), math.ceil(3 * width_in_cells(timeline.model))
-    offsets = np.argwhere(np.ones((2 * reach + 1,) * grid.rank)) - reach
+    near, reach = np.zeros(shape, bool), np.ceil(_reach(timeline.whole, stretch, tracks))
     cells, numbers = np.rint(cells_of(grid, tracks)).astype(int), tracks["frame"] - stretch.first
-    for offset in offsets[np.linalg.norm(offsets, axis=1) <= reach]:
-        near[numbers, *np.clip(cells + offset, 0, np.array(shape[1:]) - 1).T] = True
+    far, order = int(min(reach.max(initial=0), max(shape[1:]))), np.argsort(-reach)
+    offsets = np.argwhere(np.ones((2 * far + 1,) * grid.rank)) - far
+    counts = np.searchsorted(-reach[order], -np.linalg.norm(offsets, axis=1), "right")
+    for offset, count in zip(offsets[counts > 0], counts[counts > 0], strict=True):
+        rows = order[:count]
+        near[numbers[rows], *np.clip(cells[rows] + offset, 0, np.array(shape[1:]) - 1).T] = True
     return near
+
+
+def _reach(model: Model, stretch: Stretch, tracks: Tracks) -> np.ndarray:
+    """In cells: how far each row's light reaches. A bright spot's skirts would pass for clutter."""
+    signal, noise, reach = model.signal, model.noise, np.full(len(tracks), _REACH)
+    if isinstance(signal, GaussianSpot) and isinstance(noise, GaussianNoise):
+        sigma = np.median(sampled(stretch.scale, 64) if stretch.scale.ndim else noise.sigma)
+        heights = np.abs(tracks.to_dict().get("amplitude", signal.amplitude)) / (_FAINT * sigma)
+        halo = np.zeros(len(HALO_RADII)) if signal.halo is None else signal.halo
+        reach = np.maximum(reach, reach_of(heights, float(signal.flatness or 1), halo))
+    return reach * width_in_cells(model)
 
 
 def patched(stretch: Stretch, near: np.ndarray) -> np.ndarray:

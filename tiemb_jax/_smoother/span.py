@@ -18,10 +18,9 @@ from tiemb_jax._maths.stacks import Held, Stack
 from tiemb_jax._maths.threads import in_parallel
 from tiemb_jax._models.model import Hidden, Model
 from tiemb_jax._models.per_frame import with_values
-from tiemb_jax._models.profile import HALO_RADII
 from tiemb_jax._smoother.blocks import block_of, calls
 from tiemb_jax._smoother.prior import Prior
-from tiemb_jax._smoother.spot import FLATNESS, peaks_of
+from tiemb_jax._smoother.spot import FLATNESS, peaks_of, reach_of
 from tiemb_jax._smoother.states import States
 from tiemb_jax._smoother.windows import Anchor, Discs, cells_of, discs_for, light_of
 
@@ -244,10 +243,7 @@ class Span:
             return np.full(len(states.frame), prior.reach)
         noise = self.noise_at(prior, states)
         heights = peaks_of(states.traits, prior.rank) / (_FAINT * noise)
-        logs = np.log(np.fmax(heights, 50))
-        reach = np.sqrt(2 * logs ** np.exp(-states.traits[:, FLATNESS]))
-        for radius, height in zip(HALO_RADII, spot.halo, strict=True):
-            reach = np.maximum(reach, (radius + 2) * (abs(height) * heights > 4))
+        reach = reach_of(heights, np.exp(states.traits[:, FLATNESS]), spot.halo)
         return reach * prior.scales(states.traits)[1]
 
     def light(self, prior: Prior, states: States) -> np.ndarray:

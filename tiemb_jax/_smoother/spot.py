@@ -126,6 +126,14 @@ def peaks_of(traits: np.ndarray, rank: int) -> np.ndarray:
     return np.exp(traits[..., BRIGHTNESS] - rank / 2 * traits[..., SIZE])
 
 
+def reach_of(heights: np.ndarray, flatness: Any, halo: Any) -> np.ndarray:
+    """In their widths: where spots of some heights fall below 1, and their halos below a few."""
+    reach = np.sqrt(2 * np.log(np.fmax(heights, 50)) ** (1 / flatness))
+    for radius, share in zip(HALO_RADII, halo, strict=True):
+        reach = np.maximum(reach, (radius + 2) * (abs(share) * heights > 4))
+    return reach
+
+
 def brightness_of(score: Any, noise: Any, rank: int) -> np.ndarray:
     """The trait of spots whose matched filter is `score` times the deviation of some noise."""
     return np.log(score * noise) - rank / 4 * math.log(math.pi)
