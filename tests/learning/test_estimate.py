@@ -3,12 +3,14 @@ import logging
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, stats
 
 import tiemb_jax as tj
 from benchmarks.movies import noisy, spot_movie
 from tiemb_jax._background.level import follower_of
+from tiemb_jax._learning.chance import among_counts, skewness_of
 from tiemb_jax._learning.known import NothingFound
+from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.validate import checked
 
 SHAPE = (48, 80, 80)
@@ -148,6 +150,42 @@ NOISES = {
 def test_nothing_is_found_in_noise(kind):
     with pytest.raises(NothingFound, match="Found no targets"):
         tj.estimate_model(NOISES[kind]((48, 64, 64)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(20, 24))
+def test_chains_of_photons_and_noise_that_lasts_are_not_targets(seed):
+    random, shape = np.random.default_rng(seed), (48, 64, 64)
+    for frames in (
+        random.poisson(0.1, shape),
+        ndimage.gaussian_filter(random.normal(size=shape), 1),
+    ):
+        with pytest.raises(NothingFound):
+            tj.estimate_model(frames)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["few counts", "blurred"])
+def test_spots_are_still_found_in_such_noise(kind):
+    light, shape = spots(shape=(48, 64, 64), count=4, peak=1, width=1.5, step=0.5), (48, 64, 64)
+    if kind == "few counts":
+        frames = random().poisson(0.1 + 1.2 * light)
+    else:
+        frames = light + NOISES[kind](shape)
+    assert tj.estimate_model(frames).signal.width == pytest.approx(1.5, rel=0.25)
+
+
+@pytest.mark.parametrize(("count", "mean"), [(3, 0.1), (9, 2.0), (150, 100.0)])
+def test_a_ratio_among_counts_is_that_of_two_poisson_laws(count, mean):
+    exact = stats.poisson.logpmf(count, count) - stats.poisson.logpmf(count, mean)
+    assert among_counts((count - mean) ** 2 / mean / 2, mean**-0.5) == pytest.approx(exact)
+
+
+def test_the_skewness_of_a_matched_filter_is_measured_from_the_cells():
+    noise = (random().poisson(0.5, (48, 128, 128)) - 0.5) / 0.5**0.5
+    filtered = ndimage.gaussian_filter(noise, (0, 1.2, 1.2), mode="wrap")
+    measured = skewness_of(Stack.of(noise.astype(np.float32)), 1.2)
+    assert measured == pytest.approx(stats.skew(filtered, None), rel=0.15)
 
 
 @pytest.mark.slow

@@ -23,7 +23,7 @@ from tiemb_jax._smoother.rounds import best_tracks
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.spot import covariance_of, in_general_form, peaks_of, traits_of
 from tiemb_jax._smoother.states import States
-from tiemb_jax._smoother.tables import log_masses, measured
+from tiemb_jax._smoother.tables import measured
 from tiemb_jax._smoother.update import updated
 
 WALK = tj.Brownian(intensity=0.3)
@@ -103,20 +103,6 @@ def test_a_tracks_likelihood_and_states_are_those_of_one_large_gaussian(motion, 
     np.testing.assert_allclose(tracks.posterior.score[own], density, atol=0.01)
     np.testing.assert_allclose(tracks.posterior.mean[own].ravel(), mean, atol=1e-6)
     np.testing.assert_allclose(tracks.posterior.variance[own].ravel(), spread, rtol=1e-6)
-
-
-def test_a_site_has_the_same_mass_wherever_it_is_linearised():
-    prior, frame = prior_of(), np.zeros(1, int)
-    y, x = np.ogrid[:32, :32]
-    span = span_of(10 * np.exp(-((x - 16) ** 2 + (y - 16) ** 2) / 4.5)[None])
-    states = updated(span, prior, states_at(span, prior, frame, frame, np.full((1, 2), 16.0)), 2)
-    move = np.array([0.3, -0.2])
-    pull = states.curvature @ move
-    other = states._replace(
-        ratio=states.ratio + (states.slope - pull / 2) @ move, slope=states.slope - pull
-    )
-    assert other.ratio < states.ratio - 5
-    assert log_masses(prior, other) == pytest.approx(log_masses(prior, states), abs=0.01)
 
 
 def test_modes_come_near_to_the_sum_over_all_their_sequences():

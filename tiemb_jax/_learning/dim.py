@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from tiemb_jax._background.statistics import overall_deviation
+from tiemb_jax._learning.chance import among_counts, memory, skewness_of
 from tiemb_jax._learning.known import Known
 from tiemb_jax._learning.learn import Learnt, states_on, wide_open
 from tiemb_jax._learning.lines import Lines, along, best_lines, fastest, polished
@@ -66,7 +67,8 @@ def dim_targets(
         times = clock[:count] - clock[:count].mean()
         widths = widths if count == min(depth, len(frames)) else widths[len(widths) // 2 :][:1]
         trials = [own for w in widths for own in _searched(frames[:count], times, w, signs, depth)]
-        if trials:
+        # The best of several searches pays for having been chosen.
+        if any(own.merit > _MARGIN + math.log(len(widths) * len(signs)) for own in trials):
             break
     else:
         return None
@@ -82,9 +84,8 @@ def _scores(frames: Stack, width: float) -> np.ndarray:
     scores, some = scores / max(overall_deviation(scores), 1), sampled(scores)
     # Noise may be greater in places, such as edges, and may last from frame to frame.
     powers = blurred(clipped(scores * scores, 0, 25).sum() / len(scores), width, closed=True)
-    lasting = np.mean(np.sign(some[1:] * some[:-1])) * np.pi / 2
-    growth = (1 + (own := min(max(math.sin(lasting) - 0.03, 0), 0.9))) / (1 - own)
-    powers = clipped(powers - 3 / len(scores) ** 0.5, 1, np.inf) * growth
+    lasting = math.sin(np.mean(np.sign(some[1:] * some[:-1])) * np.pi / 2)
+    powers = clipped(powers - 3 / len(scores) ** 0.5, 1, np.inf) * memory(lasting)
     return clipped(scores / root(powers), -_LOUDEST, _LOUDEST).host()
 
 
@@ -101,17 +102,13 @@ def _searched(
         for s, own in best_lines(scores, times, width, speed).items()
         if len(own.scores)
     }
-    found = []
+    found, skewness = [], skewness_of(frames, width) / math.sqrt(len(times))
     for sign in set(signs) & set(both):
         # Clutter and fixed patterns give about as much with the other sign.
         rival = _BEYOND * both[-sign].scores.max() if -sign in both else 0
-        least = max(math.sqrt(2 * (math.log(trials) + _MARGIN)), rival)
-        if len((lines := both[sign].rows(both[sign].scores > least)).scores):
-            found.append(
-                _Found(
-                    float(np.sum(lines.scores**2 / 2 - math.log(trials))), lines, times, width, sign
-                )
-            )
+        odds = among_counts(both[sign].scores ** 2 / 2, sign * skewness) - math.log(trials)
+        if (kept := (odds > _MARGIN) & (both[sign].scores > rival)).any():
+            found.append(_Found(float(odds[kept].sum()), both[sign].rows(kept), times, width, sign))
     return found
 
 

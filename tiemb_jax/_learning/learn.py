@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from tiemb_jax._learning.chance import fair_evidence
 from tiemb_jax._learning.known import Known
 from tiemb_jax._learning.motion import (
     any_motion,
@@ -122,9 +123,9 @@ def _seen_from(tracks: Smoothed, origins: np.ndarray) -> Smoothed:
 
 def _credible(tracks: Smoothed, known: Known) -> bool:
     """Whether some track has more evidence than noise would give any, and is of a spot."""
-    needed = math.log(tracks.span.frames.size) + _MARGIN
-    spot = known.width is not None or tracks.prior.width < _WIDEST
-    return bool(spot and tracks.evidence().max(initial=0) > needed and np.ptp(tracks.states.frame))
+    if len(set(tracks.states.frame)) < 2 or (known.width is None and tracks.prior.width >= _WIDEST):
+        return False
+    return bool(fair_evidence(tracks).max() > math.log(tracks.span.frames.size) + _MARGIN)
 
 
 def _with_more(tracks: Smoothed, paths: Paths, sign: int) -> Smoothed:

@@ -13,9 +13,9 @@ from tiemb_jax._learning.sample import (
 )
 from tiemb_jax._learning.traits import patches
 from tiemb_jax._models.background import Background
-from tiemb_jax._smoother.rounds import total_odds
+from tiemb_jax._smoother.chains import Smoothed
 from tiemb_jax._smoother.spot import peaks_of
-from tiemb_jax._smoother.tables import log_masses
+from tiemb_jax._smoother.tables import measured
 
 # The log likelihood that fitting one number of a frame's shift earns by chance.
 _SHIFT_COST = 2.0
@@ -36,7 +36,7 @@ def poses_of(frames: np.ndarray, background: Background, stated: bool) -> Poses:
 def sky_poses(
     sample: Sample,
     tile: Tile,
-    measured: Poses,
+    found: Poses,
     background: Background,
     known: Known,
 ) -> Poses | None:
@@ -55,9 +55,7 @@ def sky_poses(
     if np.abs(values[:, :2]).max() > max(frames.shape[1:]):
         return None
     poses, detail = Poses(frames.shape[1:], values), detail_of(centred(frames))
-    belied = not measured.still and agreement(detail, poses) < _AGREEMENT * agreement(
-        detail, measured
-    )
+    belied = not found.still and agreement(detail, poses) < _AGREEMENT * agreement(detail, found)
     return poses if background.wcs or not (poses.still or belied) else None
 
 
@@ -66,10 +64,8 @@ def at_rest(frames: np.ndarray) -> Poses:
     return Poses(frames.shape[1:], np.zeros((len(frames), frames.ndim)))
 
 
-def only_spots_move(frames: np.ndarray, learnt: Learnt | None) -> bool:
+def only_spots_move(frames: np.ndarray, learnt: Learnt) -> bool:
     """Whether the scene rests, apart from the targets, whose light may have passed for it."""
-    if learnt is None:
-        return False
     tracks, rest = learnt.tracks, frames.copy()
     heights = peaks_of(tracks.states.traits, tracks.prior.rank) / tracks.noise()
     reach = 2 + 1.3 * np.log(np.maximum(heights, 1))
@@ -81,12 +77,30 @@ def only_spots_move(frames: np.ndarray, learnt: Learnt | None) -> bool:
     return not scene_moves(detail, registered(detail)[0])
 
 
-def coherence(learnt: Learnt | None) -> float:
-    """The log density of the spots' places and traits under their tracks, for each spot."""
-    if learnt is None:
-        return -np.inf
-    tracks = learnt.tracks
-    total = total_odds(tracks) - log_masses(tracks.prior, tracks.states).sum()
-    # Each frame's shift was fitted to the spots, at about the cost of placing one.
-    total -= _SHIFT_COST * tracks.span.origins.size * learnt.carried
-    return float(total) / len(tracks.states.frame)
+def shifts_help(poses: Poses, *rivals: Learnt) -> bool:
+    """Whether the spots take shorter steps in the moving scene than in the frames.
+
+    It is judged on the tracks of that rival which links most. Any one spot could be held still by
+    moving the frames, so the two that gain most do not count.
+    """
+    shifts = poses.values[:, :-1]
+
+    def links(tracks: Smoothed) -> np.ndarray:
+        return np.flatnonzero((tracks.states.gaps == 1) & (tracks.states.frame < len(shifts)))
+
+    tracks = max((own.tracks for own in rivals), key=lambda own: len(links(own)))
+    (span, prior, states), rows = tracks[:3], links(tracks)
+    values = states.values.copy()
+    values[:, prior.positions] = measured(prior, states)[0]
+    cells, frame = span.cells(prior, states._replace(values=values)), states.frame[rows]
+    track = np.unique(states.track[rows], return_inverse=True)[1]
+    steps, counts = cells[rows] - cells[rows - 1], np.bincount(track)
+
+    def log_sizes(steps: np.ndarray) -> np.ndarray:
+        """Each step is its own scale, so a frame that failed to register does not undo the rest."""
+        means = np.column_stack([np.bincount(track, own) / counts for own in steps.T])
+        return np.log(np.linalg.norm(steps - means[track], axis=1) + 1e-6)
+
+    change = log_sizes(steps) - log_sizes(steps - shifts[frame] + shifts[frame - 1])
+    gains = np.sort(prior.rank * np.bincount(track, change))
+    return bool(gains[:-2].sum() > _SHIFT_COST * shifts.size)

@@ -17,7 +17,7 @@ from tiemb_jax._learning.dim import dim_targets
 from tiemb_jax._learning.known import MAGNITUDES, Known
 from tiemb_jax._learning.learn import Learnt, learnt_from, prepare_to_learn
 from tiemb_jax._learning.noise import are_magnitudes, noise_level
-from tiemb_jax._learning.poses import at_rest, coherence, only_spots_move, poses_of, sky_poses
+from tiemb_jax._learning.poses import at_rest, only_spots_move, poses_of, shifts_help, sky_poses
 from tiemb_jax._learning.progress import reached
 from tiemb_jax._learning.sample import (
     Sample,
@@ -118,11 +118,12 @@ def examine(sample: Sample, others: Iterator[Sample], known: Known, tiles: int) 
         views = views_of(part, tile, background, "background.register" in known)
         stretch = searched(views, tile, despike)
         measured = views.background.register and not (background.register or views.background.wcs)
-        if measured and only_spots_move(part.frames, stretch.learnt):
+        if measured and stretch.learnt and only_spots_move(part.frames, stretch.learnt):
             other = searched(
                 Views(part, background, sigma, at_rest(part.frames), kind), tile, despike
             )
-            return max(other, stretch, key=lambda own: coherence(own.learnt))
+            if other.learnt and not shifts_help(views.poses, other.learnt, stretch.learnt):
+                return other
         return stretch
 
     def look(background: Background, despike: bool) -> Stretch:

@@ -48,7 +48,8 @@ def _reach(model: Model, stretch: Stretch, tracks: Tracks) -> np.ndarray:
     signal, noise, reach = model.signal, model.noise, np.full(len(tracks), _REACH)
     if isinstance(signal, GaussianSpot) and isinstance(noise, GaussianNoise):
         sigma = np.median(sampled(stretch.scale, 64) if stretch.scale.ndim else noise.sigma)
-        heights = np.abs(tracks.to_dict().get("amplitude", signal.amplitude)) / (_FAINT * sigma)
+        peaks = np.asarray(tracks.to_dict().get("amplitude", signal.amplitude))
+        heights = np.abs(peaks) / (_FAINT * sigma)
         halo = np.zeros(len(HALO_RADII)) if signal.halo is None else signal.halo
         reach = np.maximum(reach, reach_of(heights, float(signal.flatness or 1), halo))
     return reach * width_in_cells(model)

@@ -77,23 +77,10 @@ def table_of(model: Model, tracks: Smoothed, first: int) -> Tracks:
 
 def measured(prior: Prior, states: States) -> tuple[np.ndarray, np.ndarray]:
     """Each position as its own frame measures it, and the deviation of that."""
-    covariance, places = _covariances(prior, states), prior.positions
+    floor = np.diag(1 / (FLAT * prior.newborn[1][prior.entries]))
+    covariance, places = np.linalg.inv(states.curvature + floor), prior.positions
     mean = states.values[:, places] + (covariance @ states.slope[..., None])[:, places, 0]
     return mean, np.sqrt(np.abs(covariance[:, places, places]))
-
-
-def log_masses(prior: Prior, states: States) -> np.ndarray:
-    """The logarithm of each site's integral. Over that, a site is the density of a measurement."""
-    covariance, slope = _covariances(prior, states), states.slope[..., None]
-    motion = (slope.mT @ covariance @ slope)[:, 0, 0] + np.linalg.slogdet(2 * np.pi * covariance)[1]
-    traits = (states.measured - states.traits) ** 2 / states.error + np.log(
-        2 * np.pi * states.error
-    )
-    return states.ratio + (motion + traits.sum(axis=1)) / 2
-
-
-def _covariances(prior: Prior, states: States) -> np.ndarray:
-    return np.linalg.inv(states.curvature + np.diag(1 / (FLAT * prior.newborn[1][prior.entries])))
 
 
 def _traits(model: Model, prior: Prior, states: States, lit: np.ndarray) -> dict[str, np.ndarray]:
