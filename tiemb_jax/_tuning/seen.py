@@ -1,11 +1,14 @@
 """The frames that `track` would give the filter: less the scene, and with defects missing."""
 
 import dataclasses
+import functools
 import itertools
+import os
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import loky
 import numpy as np
 
 from tiemb_jax._background.level import follower_of, follows, frame_changes, levelled
@@ -56,18 +59,30 @@ def looks_at_scene(model: Model) -> bool:
 
 def seen_array(model: Model, frames: Any) -> Seen:
     """All of one run. The scene is found outside the trace, so no gradient passes through that."""
-    letters = "S" if not model.geometry.gridded else "ZYX"[-model.geometry.rank :]
-
-    def on_host(model: Model, frames: Any) -> Seen:
-        model, frames = jax.tree.map(np.asarray, (model, frames))
-        return together(seen_in_chunks(model, open_recording(frames, axes=f"T{letters}"), 0, 0))
-
     if not traced((model := known(model), frames)):
-        return on_host(model, frames)
+        return _on_host(model, frames)
     like = jax.ShapeDtypeStruct(frames.shape, model.filter.precision)
     poses = jax.ShapeDtypeStruct((len(frames), frames.ndim), like.dtype)
     shapes = like, Scene(like, poses) if follows(model.background) else None
-    return jax.pure_callback(on_host, shapes, model, frames, vmap_method="sequential")
+    return jax.pure_callback(_elsewhere, shapes, model, frames, vmap_method="sequential")
+
+
+def _on_host(model: Model, frames: Any) -> Seen:
+    model, frames = jax.tree.map(np.asarray, (model, frames))
+    letters = "S" if not model.geometry.gridded else "ZYX"[-model.geometry.rank :]
+    return together(seen_in_chunks(model, open_recording(frames, axes=f"T{letters}"), 0, 0))
+
+
+def _elsewhere(model: Model, frames: Any) -> Seen:
+    """In this process, the scene's programs would queue behind the one that waits for them."""
+    arguments = jax.tree.map(np.asarray, (model, frames))
+    return _helper(os.getpid()).submit(_on_host, *arguments).result()
+
+
+@functools.cache
+def _helper(process: int) -> loky.ProcessPoolExecutor:
+    """It stays, with its compiled code, and leaves an accelerator's memory to its parent."""
+    return loky.ProcessPoolExecutor(1, env={"JAX_PLATFORMS": "cpu"})
 
 
 def known(model: Model) -> Model:
