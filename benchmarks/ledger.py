@@ -77,7 +77,8 @@ def _recorded(path: Path, reference: Path) -> Case:
     axes, keys, _ = real.RECORDINGS.get(path.parent.name, (None, {}, None))
     axes = "TX" if path.suffix == ".npy" else axes
     array = "frames" if path.parent.name in real.RECORDINGS else None
-    truth = tj.load_tracks(reference) if reference.exists() else None
+    # On a radar's grid the reference is in cells and the tracks are not: see benchmarks.radar.
+    truth = tj.load_tracks(reference) if reference.exists() and "grid.kind" not in keys else None
     frames = tj.open_recording(path, axes=axes, array=array)
     return Case(frames, truth, MOVING if path.parent.name in _MOVERS else keys)
 
