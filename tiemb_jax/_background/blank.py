@@ -21,10 +21,10 @@ from tiemb_jax._maths.filters import (
     present,
     quantile_over_time,
     root,
-    sampled,
     sums,
 )
 from tiemb_jax._maths.passes import Near
+from tiemb_jax._maths.readout import sampled
 from tiemb_jax._maths.stacks import Stack, cellwise, products
 
 # In deviations of a matched filter: what is an object, and the most that the rest may spread by.

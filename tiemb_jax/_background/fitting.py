@@ -17,10 +17,10 @@ from tiemb_jax._maths.filters import (
     local_mean,
     local_median,
     round_step,
-    sampled,
     slope,
     spread_out,
 )
+from tiemb_jax._maths.readout import sampled
 from tiemb_jax._maths.small import total
 from tiemb_jax._maths.stacks import Stack, cellwise, places_of
 

@@ -14,7 +14,7 @@ from tiemb_jax._background.registration import detail_of, registered
 from tiemb_jax._background.separate import Aim, centred
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.recording import Recording
-from tiemb_jax._maths.filters import sampled
+from tiemb_jax._maths.readout import sampled
 from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.background import Background
 

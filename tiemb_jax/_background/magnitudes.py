@@ -8,14 +8,8 @@ from jax import Array
 from scipy import optimize, special
 
 from tiemb_jax._background.statistics import median, quantiles, shrunk, shrunk_image
-from tiemb_jax._maths.filters import (
-    blurred,
-    clipped,
-    known,
-    local_median,
-    quantile_over_time,
-    sampled,
-)
+from tiemb_jax._maths.filters import blurred, clipped, known, local_median, quantile_over_time
+from tiemb_jax._maths.readout import sampled
 from tiemb_jax._maths.stacks import Stack, cellwise
 
 COMPRESSED = 1.82

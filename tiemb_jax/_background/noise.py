@@ -15,16 +15,8 @@ from tiemb_jax._background.statistics import (
     shrunk,
     shrunk_image,
 )
-from tiemb_jax._maths.filters import (
-    blurred,
-    constant,
-    finest,
-    lingering,
-    local_mean,
-    only,
-    ratio,
-    sampled,
-)
+from tiemb_jax._maths.filters import blurred, constant, finest, lingering, local_mean, only, ratio
+from tiemb_jax._maths.readout import sampled
 from tiemb_jax._maths.stacks import Stack, cellwise
 
 # A square counts for no more than this many variances, so that spikes and spots do not. In the map

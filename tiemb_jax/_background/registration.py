@@ -17,11 +17,11 @@ from tiemb_jax._maths.filters import (
     ratio,
     resampled,
     round_step,
-    sampled,
     slope_at,
     spread_out,
 )
 from tiemb_jax._maths.passes import Near
+from tiemb_jax._maths.readout import sampled
 from tiemb_jax._maths.stacks import Stack, cellwise, products
 
 # Detail between these widths, in cells, is registered. Finer is noise, and coarser is lighting.

@@ -42,10 +42,10 @@ from tiemb_jax._maths.filters import (
     quantile_over_time,
     ratio,
     root,
-    sampled,
     slope_at,
 )
 from tiemb_jax._maths.passes import Near
+from tiemb_jax._maths.readout import sampled
 from tiemb_jax._maths.small import total
 from tiemb_jax._maths.stacks import Stack, cellwise
 

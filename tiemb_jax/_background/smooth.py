@@ -25,9 +25,9 @@ from tiemb_jax._maths.filters import (
     quantile_over_time,
     resampled,
     round_step,
-    sampled,
     scaling,
 )
+from tiemb_jax._maths.readout import sampled
 from tiemb_jax._maths.stacks import Stack, cellwise
 
 BLOCK = 32

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tiemb_jax._maths.filters import sampled
+from tiemb_jax._maths.readout import sampled, sampled_overall
 from tiemb_jax._maths.stacks import Stack, cellwise
 
 # In its own errors: how far a ratio must be from the rest, to be taken for different at all.
@@ -34,7 +34,7 @@ def quiet_deviation(values: np.ndarray) -> np.ndarray:
 
 def overall_deviation(frames: Stack) -> float:
     """The same of all frames together."""
-    return float(quiet_deviation(sampled(frames, (1 << 17) // len(frames)).reshape(1, -1))[0])
+    return float(quiet_deviation(sampled_overall(frames).reshape(1, -1))[0])
 
 
 def cells_in(width: float, rank: int) -> float:

@@ -18,10 +18,10 @@ from tiemb_jax._maths.filters import (
     local_median,
     local_plane,
     matched,
-    sampled,
 )
 from tiemb_jax._maths.pages import FURTHEST
 from tiemb_jax._maths.passes import Near
+from tiemb_jax._maths.readout import sampled
 from tiemb_jax._maths.stacks import Stack, cellwise
 
 # A spot stands this many times as high as the pits around it are deep, in the mean square.

@@ -9,8 +9,9 @@ from scipy import fft
 
 from tiemb_jax._background.correlation import correlations
 from tiemb_jax._background.statistics import quiet_deviation
-from tiemb_jax._maths.filters import known, matched, only, present, resampled, sampled, scaling
+from tiemb_jax._maths.filters import known, matched, only, present, resampled, scaling
 from tiemb_jax._maths.passes import Near
+from tiemb_jax._maths.readout import sampled
 from tiemb_jax._maths.small import total
 from tiemb_jax._maths.stacks import Stack, cellwise
 

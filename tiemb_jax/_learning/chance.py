@@ -5,14 +5,13 @@ import math
 import numpy as np
 
 from tiemb_jax._background.separate import SPIKE
-from tiemb_jax._maths.filters import blurred, known, sampled
+from tiemb_jax._maths.filters import blurred, known
+from tiemb_jax._maths.readout import sampled_overall
 from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._smoother.chains import Smoothed
 
 # A correlation below the first is the sample's own scatter. The second keeps the memory finite.
 _CORRELATIONS = 0.03, 0.9
-# The values that are looked at, which give a skewness to about 0.01.
-_SAMPLES = 1 << 17
 
 
 def memory(correlation: float) -> float:
@@ -25,7 +24,7 @@ def memory(correlation: float) -> float:
 def _detail(frames: Stack) -> np.ndarray:
     """A sample of unit noise. Spots and errors of the scene are too smooth to leave much in it."""
     frames = known(frames, 0)
-    return np.clip(sampled(frames - blurred(frames, 1), _SAMPLES // len(frames)), -SPIKE, SPIKE)
+    return np.clip(sampled_overall(frames - blurred(frames, 1)), -SPIKE, SPIKE)
 
 
 def _skewness(detail: np.ndarray, width: float, rank: int) -> float:

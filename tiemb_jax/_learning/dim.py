@@ -16,7 +16,8 @@ from tiemb_jax._learning.lines import Lines, along, best_lines, fastest, polishe
 from tiemb_jax._learning.motion import DIFFUSING, TURNING, any_motion, life
 from tiemb_jax._learning.paths import Paths
 from tiemb_jax._learning.search import Guess
-from tiemb_jax._maths.filters import blurred, clipped, matched, root, sampled, values_at
+from tiemb_jax._maths.filters import blurred, clipped, matched, root
+from tiemb_jax._maths.readout import sampled, values_at
 from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._smoother.chains import smoothed
 from tiemb_jax._smoother.prior import NO_FLASHES, RARE_BLINKING

@@ -15,7 +15,8 @@ from tiemb_jax._learning.document import FALSE_SHARE, rounded
 from tiemb_jax._learning.known import Known
 from tiemb_jax._learning.paths import successors
 from tiemb_jax._learning.radar import Sightings, on_grid
-from tiemb_jax._maths.filters import blurred, sampled
+from tiemb_jax._maths.filters import blurred
+from tiemb_jax._maths.readout import sampled
 from tiemb_jax._maths.stacks import Stack
 
 # In decibels over the clutter: a strong echo's peak, and the edge of a smoothed one.

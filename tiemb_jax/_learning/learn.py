@@ -28,7 +28,7 @@ from tiemb_jax._learning.paths import Paths, plain_score
 from tiemb_jax._learning.progress import reached
 from tiemb_jax._learning.search import Guess, best_paths
 from tiemb_jax._learning.traits import refitted_light, refitted_traits
-from tiemb_jax._maths.filters import peak_values
+from tiemb_jax._maths.readout import peak_values
 from tiemb_jax._models.birth import DataBirth
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.manoeuvres import Switching

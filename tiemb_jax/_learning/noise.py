@@ -5,15 +5,8 @@ import math
 import numpy as np
 
 from tiemb_jax._background.separate import centred
-from tiemb_jax._maths.filters import (
-    block_sums,
-    finest,
-    mean_over_time,
-    present,
-    ratio,
-    round_step,
-    sampled,
-)
+from tiemb_jax._maths.filters import block_sums, finest, mean_over_time, present, ratio, round_step
+from tiemb_jax._maths.readout import sampled
 
 # The side in cells of a tile with one noise, and the most values that are looked at.
 _TILE, _MOST_VALUES = 8, 1 << 22

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from tiemb_jax._background.statistics import quiet_deviation
 from tiemb_jax._maths import filters
 from tiemb_jax._maths.passes import Near
+from tiemb_jax._maths.readout import nonzero, sampled_overall
 from tiemb_jax._maths.stacks import Stack, cellwise
 
 # The chance that a target ends in a frame, and the targets in a cell of a profile, an image and
@@ -59,7 +60,7 @@ def matched(frames: Stack, width: float) -> Matched:
     pitch = filters.round_step(min(int(width / 1.1), min(frames.shape) // 8))
     own = math.sqrt(width**2 - (pitch**2 - 1) / 12) / pitch
     scores = filters.matched(filters.block_sums(frames, pitch) if pitch > 1 else frames, own)
-    some, gain = filters.sampled(scores, (1 << 17) // len(scores)), pitch ** (frames.rank / 2)
+    some, gain = sampled_overall(scores), pitch ** (frames.rank / 2)
     # Noise that is not white, and an uneven background, disturb the filter more than a cell.
     sigma = max(1, float(quiet_deviation(np.where(some, some, np.nan).reshape(1, -1))[0]) / gain)
     return Matched(scores / (gain * sigma), own, pitch, sigma)
@@ -143,7 +144,7 @@ def find_paths(
     for own, ratio, film in zip(rows.swapaxes(0, 1), ratios, films, strict=True):
         merit = _merit(work[own[:, 0]], ratio, work[own[::-1, 1]], film, density)
         tops = _summits(merit, filters.highest(merit, math.ceil(1.5 * filtered.width)), film)
-        cells, scores = filters.nonzero(tops)
+        cells, scores = nonzero(tops)
         path = chained(cells[:, 0], cells[:, 1:], 1.5 + filtered.width + 3 * step)
         paths = Paths(path, cells[:, 0], cells[:, 1:] * pitch + (pitch - 1) / 2, scores)
         paths = Paths._make(own[np.argsort(path, kind="stable")] for own in paths)

@@ -9,7 +9,7 @@ import numpy as np
 from tiemb_jax._background.statistics import quantiles
 from tiemb_jax._files.model_keys import Document
 from tiemb_jax._learning.known import Known
-from tiemb_jax._maths.filters import sampled
+from tiemb_jax._maths.readout import sampled
 from tiemb_jax._models.radar import RadarGrid
 
 # Velocities are taken over so many frames.

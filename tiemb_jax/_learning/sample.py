@@ -13,15 +13,8 @@ from tiemb_jax._background.separate import centred
 from tiemb_jax._background.statistics import median
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._files.sky import Sky
-from tiemb_jax._maths.filters import (
-    block_sums,
-    known,
-    mean_over_time,
-    nonzero,
-    present,
-    quantile_over_time,
-    sampled,
-)
+from tiemb_jax._maths.filters import block_sums, known, mean_over_time, present, quantile_over_time
+from tiemb_jax._maths.readout import nonzero, sampled
 from tiemb_jax._maths.stacks import Stack
 
 # The values of a stretch, the most that are read for one, and its least and most frames.

@@ -9,7 +9,7 @@ import numpy as np
 
 from tiemb_jax._learning.paths import Matched, Paths, find_paths, matched, plain_score, scrambled
 from tiemb_jax._learning.progress import reached
-from tiemb_jax._maths.filters import peak_values
+from tiemb_jax._maths.readout import peak_values
 from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._maths.threads import in_parallel
 

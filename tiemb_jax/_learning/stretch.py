@@ -31,7 +31,8 @@ from tiemb_jax._learning.sample import (
 )
 from tiemb_jax._learning.search import guesses, why_nothing
 from tiemb_jax._learning.views import Views
-from tiemb_jax._maths.filters import constant, mean_over_time, present, sampled, sums
+from tiemb_jax._maths.filters import constant, mean_over_time, present, sums
+from tiemb_jax._maths.readout import sampled
 from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.background import Background
 from tiemb_jax._smoother.rounds import total_odds

@@ -11,7 +11,8 @@ from tiemb_jax._background.blocks import blocks_of
 from tiemb_jax._background.coordinates import cells_of, grid_of
 from tiemb_jax._background.level import frame_changes, width_in_cells
 from tiemb_jax._files.tracks import Tracks, joined
-from tiemb_jax._maths.filters import matched, sampled
+from tiemb_jax._maths.filters import matched
+from tiemb_jax._maths.readout import sampled
 from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.noise import GaussianNoise

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tiemb_jax._maths.filters import nonzero, values_at
 from tiemb_jax._maths.passes import Near
+from tiemb_jax._maths.readout import nonzero, values_at
 from tiemb_jax._maths.stacks import Stack, cellwise
 from tiemb_jax._smoother.chains import smoothed
 from tiemb_jax._smoother.prior import Prior

@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 
 from tiemb_jax._filter.exchange import conditional_moments
-from tiemb_jax._maths.filters import matched, values_at
+from tiemb_jax._maths.filters import matched
 from tiemb_jax._maths.pages import Layout, by_runs, precision_for
 from tiemb_jax._maths.programs import FOR_CELLS, FOR_PAGES, program, stored
+from tiemb_jax._maths.readout import values_at
 from tiemb_jax._maths.stacks import Held, Stack
 from tiemb_jax._maths.threads import in_parallel
 from tiemb_jax._models.model import Hidden, Model
