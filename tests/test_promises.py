@@ -172,6 +172,28 @@ def test_a_job_of_format_2_that_had_learnt_its_model_is_finished(
     assert tj.score(expected, tracks, cutoff=1).total ** 2 / len(expected) < 0.01
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "flags", "words"),
+    [
+        ("deep", "", "Resuming after 128 frames"),
+        ("wrapped", "--set grid.wrap=[true,false]", "Resuming after 128 frames"),
+        ("wrapped", "--set grid.wrap=[true,false] --ends ends.csv", "kept no ends"),
+    ],
+)
+def test_a_job_of_format_2_that_adds_up_frames_is_finished(stored, capsys, kind, flags, words):
+    folder = f"checkpoint-2-{kind}"
+    line = f"track frames.npy -c model-1.toml --set birth.depth=8 {flags} -o"
+    assert main(f"{line} tracks.csv --checkpoint {folder}".split()) == 0
+    assert words in capsys.readouterr().err
+    if kind == "wrapped":  # There the release lost a quarter of the rows, so it is no guide.
+        assert main(f"{line} {folder}.csv".split()) == 0
+    expected, tracks = tj.load_tracks(f"{folder}.csv"), tj.load_tracks("tracks.csv")
+    assert tracks.columns[: len(expected.columns)] == expected.columns
+    assert tj.score(expected, tracks, cutoff=1).total ** 2 / len(expected) < 0.05
+    assert not Path(folder).exists()
+
+
 def test_a_model_file_with_a_table_and_a_series_opens_whole():
     model = tj.load_model(STORED / "model-1-volume.toml")
     assert (model.geometry.wrap, model.signal.table.shape) == ((True, False, False), (3, 3, 3))

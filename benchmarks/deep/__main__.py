@@ -118,7 +118,7 @@ def main() -> None:
     parts |= {"brownian": random_walks, "salmond": salmond_and_birch}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--seed", type=int, default=800)
+    parser.add_argument("--seed", type=int, default=1000)
     arguments = parser.parse_args()
     logging.disable()
     for part in arguments.parts:

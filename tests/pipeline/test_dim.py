@@ -1,17 +1,14 @@
 """Targets that no single frame shows, from frames to tracks."""
 
+import dataclasses
+
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy import stats
 
 import tiemb_jax as tj
 from benchmarks.deep import brownian
 from benchmarks.hard.baseline import error
 from benchmarks.hard.targets import drawn
-from tiemb_jax._pipeline.messages import Belief, Site
-from tiemb_jax._pipeline.steps import Linearised
 
 
 def movers(peak, times, velocities, side=64):
@@ -81,19 +78,36 @@ def test_straight_movers_are_learnt_from_their_sums(peak, count, speed):
     assert model.birth.speed == pytest.approx(0.8 * speed, rel=0.4)
 
 
-@given(st.integers(0, 1000))
-def test_a_message_gives_the_same_evidence_from_either_side(seed):
-    random = np.random.default_rng(seed)
-    mean, offset, seen = random.normal(size=(3, 1, 2))
-    transition, root, other = random.normal(size=(3, 1, 2, 2))
-    belief = Belief(mean, root @ root.mT + np.eye(2))
-    step = Linearised(
-        mean @ transition[0].T + offset, transition, other[..., :1] @ other[..., :1].mT
+STRAIGHT = tj.Model(
+    signal=tj.GaussianSpot(amplitude=0.5, width=1.5),
+    noise=tj.GaussianNoise(sigma=1.0),
+    motion=tj.ConstantVelocity(intensity=1e-7, survival=0.9999),
+    birth=tj.DataBirth(rate=1e-3, initial=2, speed=0.25),
+)
+
+
+def two_movers():
+    return movers(0.5, np.arange(64.0), np.array([[0.3, 0.1], [-0.1, 0.3]]))
+
+
+@pytest.mark.slow
+def test_dim_tracks_reach_back_to_the_first_frame():
+    frames, truth = two_movers()
+    tracks = tj.track(frames, STRAIGHT)
+    assert (tracks.count, len(tracks)) == (2, 128)
+    assert error(truth, tracks) < 0.3
+
+
+@pytest.mark.slow
+def test_dim_tracks_keep_to_their_region_and_weigh_each_frame_by_its_noise():
+    frames, truth = two_movers()
+    sigma = np.where(np.arange(64) % 8 == 3, 30.0, 1.0)
+    frames += np.sqrt(sigma**2 - 1)[:, None, None] * np.random.default_rng(1).normal(
+        size=frames.shape
     )
-    site = Site(-(seen**2).sum(axis=1) / 2 - np.log(2 * np.pi), seen, np.eye(2)[None])
-    moved = belief.moved(step)
-    exact = stats.multivariate_normal(moved.mean[0], moved.covariance[0] + np.eye(2)).logpdf(seen)
-    assert site.on(moved)[1] == pytest.approx(exact)
-    assert site.before(step, mean).on(belief)[1] == pytest.approx(exact)
-    again = Site.between(moved, *site.on(moved), [0, 1])
-    np.testing.assert_allclose(again.slope, seen, atol=1e-5)
+    model = tj.changed(STRAIGHT, {"motion.region": [[0, 63], [0, 33]]})
+    tracks = tj.track(frames, dataclasses.replace(model, per_frame={"noise.sigma": sigma}))
+    assert tracks["y"].max() < 33.5
+    assert error(truth[truth["track"] == 0], tracks[tracks["x"] < 35]) < 0.3
+    errors = tracks["measured_sigma_x"]
+    assert np.nanmin(errors[sigma[tracks["frame"]] > 1]) > 10 * np.nanmedian(errors)

@@ -1,5 +1,6 @@
 """The smoother's arithmetic, against plain Gaussian formulas, SciPy and the filter's own model."""
 
+import dataclasses
 import itertools
 
 import jax
@@ -295,6 +296,48 @@ def test_a_dim_track_grows_to_both_ends_of_a_long_span():
     seeds = states_at(span, prior, frame, 0 * frame, np.tile([16.0, 15], (20, 1)))
     states = best_tracks(span, prior, seeds).states
     assert states.last.sum() == 1 and len(states.frame) > 190
+
+
+def test_a_tail_of_noise_does_not_take_its_track_with_it():
+    prior, frame = prior_of(), np.arange(20)
+    span, states = sighted(prior, np.full((1, 20, 2), 16.0), 0.3)
+    tracks = relinked(
+        span, prior, states._replace(ratio=states.ratio + np.where(frame < 10, 6, -3))
+    )
+    assert tracks.states.frame[tracks.odds() > 0].tolist() == list(range(10))
+
+
+def test_two_first_tracks_on_one_dim_target_leave_one():
+    prior = prior_of(tj.Brownian(intensity=0.001), amplitude=0.6)
+    span, (track, frame) = span_of(spots_at(0.6, 15, frames=60)), np.indices((2, 60)).reshape(2, -1)
+    seeds = states_at(span, prior, frame, track, np.c_[16 + 0 * frame, 14.8 + 0.4 * track])
+    states = best_tracks(span, prior, seeds, dim=True).states
+    assert (states.last.sum(), len(states.frame)) == (1, 60)
+    assert states.motion[:, 0].mean() == pytest.approx(15, abs=0.5)
+
+
+def test_a_late_birth_has_the_odds_of_the_birth_rate_whatever_the_survival():
+    def odds(rate, survival):
+        model = model_of(tj.Brownian(intensity=0.3, survival=survival))
+        model = dataclasses.replace(model, birth=tj.DataBirth(rate=rate, initial=2.0, speed=0.8))
+        prior = Prior.of_spots(in_general_form(model), (32, 32))
+        span, states = sighted(prior, np.full((1, 30, 2), 16.0), 0.3)
+        return smoothed(span, prior, states.rows(states.frame == 29)).odds()[0]
+
+    assert odds(0.5, 0.9) - odds(0.05, 0.999) == pytest.approx(np.log(10), abs=0.01)
+
+
+def test_the_evidence_in_skewed_noise_is_that_of_its_own_density():
+    model = checked(dataclasses.replace(model_of(amplitude=2.0), noise=tj.RiceNoise(sigma=1.0)))
+    prior, frame = Prior(model, (32, 32), np.full(2, 1.5), 4.0), np.arange(8)
+    y, x = np.ogrid[:32, :32]
+    spot = 2 * np.exp(-((x - 15) ** 2 + (y - 16) ** 2) / 4.5)
+    frames = stats.rice.rvs(spot, size=(8, 32, 32), random_state=0).astype(np.float32)
+    span = Span(frames, np.ones((), np.float32), {}, None, np.zeros((8, 2)))
+    states = states_at(span, prior, frame, frame, np.tile([16.0, 15], (8, 1)))
+    states = updated(span, prior, states._replace(cavity_variance=1e-8 * states.cavity_variance), 1)
+    exact = (stats.rice.logpdf(frames, spot) - stats.rayleigh.logpdf(frames)).sum(axis=(1, 2))
+    np.testing.assert_allclose(states.ratio, exact, atol=0.01)
 
 
 def test_no_track_passes_from_one_stretch_to_the_next():

@@ -167,6 +167,13 @@ def test_your_own_signal_and_motion_are_smoothed_in_a_radars_noise():
     assert errors[0] < 0.8 * errors[1]
 
 
+def test_settled_tracks_must_exceed_the_report_threshold():
+    frames = mixed(4)[0]
+    assert tj.track(frames, MODEL).count == 3
+    # In float32 this is 1, which no probability exceeds.
+    assert not len(tj.track(frames, tj.changed(MODEL, {"filter.report_threshold": 1 - 1e-9})))
+
+
 def test_a_key_that_has_no_effect_says_so(caplog):
     with caplog.at_level("INFO", "tiemb_jax"):
         tj.track(mixed(2)[0], tj.changed(MODEL, {"filter.trajectories": "alive"}))

@@ -39,7 +39,7 @@ from tiemb_jax._smoother.link import relinked
 from tiemb_jax._smoother.merge import merged
 from tiemb_jax._smoother.prior import NO_FLASHES, Prior
 from tiemb_jax._smoother.propose import peaks
-from tiemb_jax._smoother.rounds import improved, linked, prepare
+from tiemb_jax._smoother.rounds import improved, linked, prepare, total_odds
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.spot import (
     BRIGHTNESS,
@@ -160,8 +160,8 @@ def _flashes_if_needed(tracks: Smoothed) -> Smoothed:
         patient = refitted_life(
             rival._replace(prior=patient.changed({"motion": refitted_motion(rival)}))
         )
-    own, other = (np.maximum(each.odds()[each.states.last], 0).sum() for each in (tracks, rival))
-    return tracks if own > other + _MARGIN else linked(span, patient, rival.states)
+    flashes = total_odds(tracks) > total_odds(rival) + _MARGIN
+    return tracks if flashes else linked(span, patient, rival.states)
 
 
 def _with_other_sign(tracks: Smoothed, *, always: bool) -> Smoothed:

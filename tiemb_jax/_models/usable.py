@@ -52,7 +52,8 @@ def with_usable_scene(model: Model) -> Model:
     settings = model.filter
     if not spots or model.birth.poisson() is None or not settings.revisable:
         settings = dataclasses.replace(settings, false_share=None)
-    settings = dataclasses.replace(settings, settle=settings.settle and _can_settle(model))
+    plain = model.motion.region is None and not model.per_frame
+    settings = dataclasses.replace(settings, settle=settings.settle and plain and can_smooth(model))
     return dataclasses.replace(model, background=background, filter=settings)
 
 
@@ -67,15 +68,16 @@ def ignored_keys(given: Any, usable: Model) -> str:
     return f"The model's other parts rule out {', '.join(keys)}: no effect." if keys else ""
 
 
-def _can_settle(model: Model) -> bool:
+def can_smooth(model: Model) -> bool:
+    """Whether the smoother takes a model's geometry, motion and settings."""
     motion, birth = model.motion, model.birth
     return (
         (type(model.geometry), type(birth)) == (Grid, DataBirth)
         and model.noise.cellwise
         and len(position_entries(model)) == model.geometry.rank
-        and motion.region is motion.survival_factor is None
+        and motion.survival_factor is None
         and not any(model.geometry.periodic)
-        and not model.per_frame
+        and all(key.startswith(("noise.", "background.")) for key in model.per_frame or ())
         and model.filter.keeps_ended
         and model.filter.revisable
         and model.filter.smooth is not False

@@ -21,7 +21,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from tiemb_jax._errors import InputError
+from tiemb_jax._errors import InputError, log
 from tiemb_jax._files.text import PathLike, replacing
 from tiemb_jax._files.tracks import INDEX_COLUMNS, TableWriter, Tracks, joined
 from tiemb_jax._filter.state import Existence
@@ -81,7 +81,7 @@ class Checkpoint:
         self, folder: PathLike, identity: dict[str, str], tables: Iterable[str], revised: bool
     ) -> None:
         self.revised = revised
-        """Whether the job's tracks are settled or refined."""
+        """Whether the job's tracks are settled."""
         self.folder, self.writers = Path(folder), dict[str, TableWriter]()
         self.identity = identity | {"set of tables": " ".join(tables)}
         self.path = self.folder / STATE
@@ -112,14 +112,22 @@ class Checkpoint:
             arrays = from_format_1(arrays)
         elif version not in (2, FORMAT):
             raise self._unusable(f"has format {version}, not {FORMAT}: upgrade tiemb-jax")
-        tables = self.identity["set of tables"]
-        if version < FORMAT and self.revised:
-            # Such a job wrote its ends only when it had finished.
-            same = header["identity"].get("set of tables") == tables.replace(" ends", "")
-            header["identity"] |= {"set of tables": tables} if same else {}
+        tables, saved = self.identity["set of tables"], header["identity"].get("set of tables")
+        # A job that revised its tracks wrote their ends only when it had finished.
+        late = " ".join(dict.fromkeys(tables.replace("ends", "tracks").split()))
+        endless = version < FORMAT and saved == late != tables
+        if endless and (self.revised or header.get("bank")):
+            header["identity"] |= {"set of tables": tables}
         for name, digest in self.identity.items():
             if header["identity"].get(name) != digest:
                 raise self._unusable(f"was made with a different {name}")
+        if endless and not self.revised:
+            log.warning(
+                f"The earlier release that began {self.folder} kept no ends. Starting again."
+            )
+            self.path.unlink()
+            self._rows("tracks").unlink(missing_ok=True)
+            return {}, {}
         return header, arrays
 
     def _rows(self, name: str) -> Path:

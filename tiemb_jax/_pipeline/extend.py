@@ -145,10 +145,10 @@ class Extender:
             (covariance, others.covariance),
         )
         targets = tuple(map(np.concatenate, pairs))
-        return looked_at(self.timeline, number, self.frames[number], targets, count)
+        return _looked_at(self.timeline, number, self.frames[number], targets, count)
 
 
-def looked_at(
+def _looked_at(
     timeline: Timeline,
     number: int,
     frame: tuple[np.ndarray, dict[str, np.ndarray]],

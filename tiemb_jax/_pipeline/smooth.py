@@ -65,10 +65,10 @@ def _measured(model: Model, records: Records, steps: Steps) -> dict[str, np.ndar
         )
         expected[own] = moved[:, entries]
         doubt[own] = (transition @ covariance[other] @ transition.mT + noise)[:, entries, entries]
-    return measured_columns(model, *frame_alone(place, variance, expected, doubt))
+    return measured_columns(model, *_frame_alone(place, variance, expected, doubt))
 
 
-def frame_alone(
+def _frame_alone(
     place: np.ndarray, variance: np.ndarray, expected: np.ndarray, doubt: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The measurement, and its variance, that turned what was expected into a posterior."""

@@ -13,13 +13,12 @@ from tiemb_jax._maths.pytrees import dotted
 from tiemb_jax._maths.stacks import Held, Stack
 from tiemb_jax._models.footprint import width_of
 from tiemb_jax._models.model import resolved
-from tiemb_jax._models.per_frame import with_values
-from tiemb_jax._pipeline.assemble import estimate_columns
+from tiemb_jax._models.per_frame import at_frame, for_frames, with_values
 from tiemb_jax._pipeline.engine import Chunk
 from tiemb_jax._pipeline.guards import precision_of
-from tiemb_jax._pipeline.records import Records, chance_names, lasting_rows, summary_of, together
-from tiemb_jax._pipeline.refine import refined
+from tiemb_jax._pipeline.records import Records, together
 from tiemb_jax._pipeline.seams import Seams
+from tiemb_jax._pipeline.seeds import seeds_of
 from tiemb_jax._pipeline.stretches import Stretch
 from tiemb_jax._pipeline.tiles import filtered, prepare_tiles
 from tiemb_jax._pipeline.timeline import Timeline
@@ -27,8 +26,8 @@ from tiemb_jax._smoother.chains import Smoothed
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.rounds import best_tracks, prepare
 from tiemb_jax._smoother.span import Span
-from tiemb_jax._smoother.spot import has_general_form, in_general_form
-from tiemb_jax._smoother.tables import states_of, table_of
+from tiemb_jax._smoother.spot import in_general_form
+from tiemb_jax._smoother.tables import table_of
 
 # The values in a span, which bound the memory, and the least and the most frames.
 _VALUES, _FRAMES = 1 << 23, (12, 384)
@@ -50,7 +49,7 @@ class Spans:
         cells, bank = math.prod(timeline.plan.frame_shape), timeline.plan.bank
         self.length = int(np.clip(_VALUES // cells, *_FRAMES))
         self.margin = int(np.clip(self.length // 8, *_MARGIN))
-        if timeline.refined and bank is not None:
+        if bank is not None:
             self.length = max(self.length, min(2 * bank.depth, _DEEP_VALUES // cells))
             self.margin = max(self.margin, min(bank.depth, self.length) // 2)
         self.frames: dict[int, tuple[np.ndarray, dict[str, np.ndarray]]] = {}
@@ -67,11 +66,10 @@ class Spans:
         """Start to compile for frames like those of a chunk."""
         if self.timeline.tiled:
             prepare_tiles(len(self.timeline.plan.frame_shape))
-        if not self.timeline.refined:
-            prior = _prior(self.timeline)
-            changes = {key: 1 + 0 * values[:1] for key, values in (chunk.changes or {}).items()}
-            planes = _noise(self.timeline, prior, Stretch(0, chunk.frames[0, :1], changes))[2]
-            prepare(prior, planes if prior.spot is None else ["noise.sigma"])
+        prior = _prior(self.timeline)
+        changes = {key: 1 + 0 * values[:1] for key, values in (chunk.changes or {}).items()}
+        planes = _noise(self.timeline, prior, Stretch(0, chunk.frames[0, :1], changes))[2]
+        prepare(prior, planes if prior.spot is None else ["noise.sigma"])
 
     def remember(self, chunk: Chunk) -> None:
         """Keep the frames of a chunk, and what was measured of them."""
@@ -98,11 +96,9 @@ class Spans:
             yield from self.seams.rest()
 
     def _table(self, numbers: range, records: Records, kept: int) -> Tracks:
-        timeline, first = self.timeline, numbers.start
-        if timeline.refined:
-            stretch = Stretch.of(first, (self.frames[number] for number in numbers))
-            return refined(timeline, stretch, _seeds(timeline, records))
-        return table_of(timeline.whole, self.smoothed(numbers, records, kept), first)
+        model = self.timeline.whole
+        table = table_of(model, self.smoothed(numbers, records, kept), numbers.start)
+        return table[table["existence"] > model.filter.report_threshold]
 
     def smoothed(self, numbers: range, records: Records, kept: int) -> Smoothed:
         """The tracks of some frames. Of those, only the frames from number `kept` on stay."""
@@ -119,7 +115,7 @@ class Spans:
         frames, deviation, planes = _joined(
             len(rows),
             (
-                _noise(timeline, prior, Stretch.of(0, rows[k : k + step]))
+                _noise(timeline, prior, Stretch.of(numbers[k], rows[k : k + step]))
                 for k in range(0, len(rows), step)
             ),
         )
@@ -130,8 +126,8 @@ class Spans:
         if timeline.tiled:
             seeds = filtered(span, prior)
         else:
-            seeds = states_of(prior, _seeds(timeline, records), numbers.start)
-        return best_tracks(span, prior, seeds)
+            seeds = seeds_of(timeline, records, span, prior, numbers.start)
+        return best_tracks(span, prior, seeds, dim=timeline.plan.bank is not None)
 
 
 def _joined(count: int, parts: Iterator[Any]) -> Any:
@@ -147,18 +143,9 @@ def _joined(count: int, parts: Iterator[Any]) -> Any:
     return whole
 
 
-def _seeds(timeline: Timeline, records: Records) -> Tracks:
-    """The filtered states of the components that became tracks, up to their likeliest ends."""
-    model, own = timeline.model, lasting_rows(records)
-    spread = summary_of(model, own.covariance)
-    columns = estimate_columns(model, own.mean[:, 0], spread, own.existence, own.observed)
-    columns |= dict(zip(chance_names(model), own.chances.T, strict=True))
-    return Tracks({"track": own.track, "frame": own.at} | columns)
-
-
 def _prior(timeline: Timeline) -> Prior:
-    model, plan = timeline.whole, timeline.plan
-    if has_general_form(model):
+    model, plan = at_frame(timeline.whole, 0), timeline.plan
+    if timeline.sketched:
         return Prior.of_spots(in_general_form(model), plan.sensor_shape)
     with precision_of(model):
         widths = np.asarray(width_of(model, plan.footprint), float)
@@ -171,7 +158,15 @@ def _noise(
 ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
     """The frames without their spikes, the deviation of an empty one, and the noise's planes."""
     model, frames = timeline.model, stretch.frames
-    noise = with_values(model, stretch.changes).noise
+    numbers = stretch.first + np.arange(len(frames))
+    given = {
+        key: np.broadcast_to(
+            own if own.ndim > 1 else own.reshape(-1, *[1] * prior.rank), frames.shape
+        )
+        for key, own in (for_frames(model, numbers).per_frame or {}).items()
+        if key.startswith("noise.")
+    }
+    noise = with_values(model, given | stretch.changes).noise
     empty: Any = np.zeros((), frames.dtype)
     with precision_of(model):
         level, variance = (np.asarray(own(empty)) for own in (noise.mean_of, noise.covariance_of))

@@ -23,6 +23,7 @@ from tiemb_jax._models.newborn import initial_count
 from tiemb_jax._models.per_frame import at_frame, check_frame_count, with_values
 from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._models.table import TabulatedSpot
+from tiemb_jax._models.usable import can_smooth
 from tiemb_jax._pipeline.assemble import folded_table
 from tiemb_jax._pipeline.engine import Chunk, frames_per_chunk
 from tiemb_jax._pipeline.frames import chunks_of, followed_chunks, gaps_of
@@ -37,7 +38,7 @@ from tiemb_jax._smoother.spot import has_general_form
 
 # Frames less than this many periods apart are of the same moment.
 _SAME_MOMENT = 1e-6
-# In frames: the depth of the shallowest bank, whose spots a frame can still measure.
+# In frames: the depth of the shallowest bank. A deeper one needs the spot's exact shape.
 _SHALLOW = 4
 # The values in a stretch for decoys, its least and most frames, and the most in one recording.
 _DECOY_VALUES, _DECOY_FRAMES, _DECOYS = 1 << 21, (16, 128), 3
@@ -71,14 +72,16 @@ class Timeline:
                 model, filter=dataclasses.replace(model.filter, settle=False)
             )
         self.whole = model
-        """With all its detail. Where tracks are settled, the filter has only a sketch of it."""
-        sketch = model.filter.settle and has_general_form(model)
-        if sketch:
+        """With all its detail."""
+        self.sketched = model.filter.settle and has_general_form(model)
+        """Whether the filter has only a sketch of the model, and the smoother its general form."""
+        if self.sketched:
             self.model, self.plan = sketched(model, recording.frame_shape, self.gaps)
-        if not sketch or self.refined:
+            self.sketched = not self._sums_plain_spots(_SHALLOW)
+        if not self.sketched:
             plan = make_plan(model, recording.frame_shape, shared=shared)
             self.model, self.plan = model, with_bank(model, plan, self.gaps)
-        self.tiled = sketch and self.plan.bank is None
+        self.tiled = self.sketched and self.plan.bank is None
         """Whether the smoother starts from the filter on tiles, and not on whole frames."""
         self.single = recording.runs is None
         shape = padded_shape(model, self.plan) if self.single else recording.frame_shape
@@ -90,24 +93,19 @@ class Timeline:
         self._spool, self._kept = Spool(), set[int]()
         """The frames that decoys will be made of."""
 
-    @property
-    def refined(self) -> bool:
-        """Whether the tracks are dim, and plain enough to be refined in place of settling."""
-        model = self.model
+    def _sums_plain_spots(self, frames: int) -> bool:
+        """Whether the filter adds up over so many frames of spots with no blinking or modes."""
+        model, bank = self.model, self.plan.bank
         plain = model.signal.blinking is None and not model.motion.mode_names
-        spots = isinstance(model.geometry, Grid) and isinstance(
-            model.signal, GaussianSpot | TabulatedSpot
-        )
-        whole = bool(resolved(model).smooth) and model.filter.keeps_ended
-        if (bank := self.plan.bank) is None or not (plain and spots and whole):
-            return False
-        # Spots that a few frames show can still be measured one by one.
-        return not model.filter.settle or bank.depth > _SHALLOW
+        spots = isinstance(model.signal, GaussianSpot | TabulatedSpot)
+        return plain and spots and bank is not None and bank.depth > frames
 
     @property
     def revised(self) -> bool:
-        """Whether the filter's tracks are settled or refined on the frames."""
-        return self.model.filter.settle or self.refined
+        """Whether the smoother settles the filter's tracks. For dim ones it need not be asked."""
+        model = self.model
+        dim = self._sums_plain_spots(1) and bool(resolved(model).smooth) and can_smooth(model)
+        return model.filter.settle or dim
 
     def identity(self) -> dict[str, str]:
         """A digest of each thing that must not change while a job is stopped."""

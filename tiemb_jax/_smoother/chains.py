@@ -236,6 +236,10 @@ class Smoothed(NamedTuple):
         lasting = self.states.running_sums(np.where(gaps > 0, self.prior.log_gap(gaps), 0))
         return self.score + lasting + self.prior.log_cells
 
+    def if_ended(self) -> np.ndarray:
+        """For each state, the log odds of its track if that ended there, less a constant."""
+        return self.so_far() + self.prior.log_unlit(self.span.after[self.states.frame])
+
     def evidence(self) -> np.ndarray:
         """For each state, that of its whole track."""
         return self.states.track_sums(self.so_far() * self.states.last)
@@ -244,7 +248,7 @@ class Smoothed(NamedTuple):
         """For each state, the log odds of its track against noise. Every move raises their sum."""
         states, prior = self.states, self.prior
         first, last = states.first, states.last
-        edges = first * prior.log_unlit(self.span.before[states.frame])
+        edges = first * prior.log_unlit(self.span.before[states.frame], earlier=True)
         edges += last * prior.log_unlit(self.span.after[states.frame])
         return self.evidence() + prior.log_birth(states.track_sums(edges), first & last)
 

@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 from scipy.spatial import KDTree
 
 from tiemb_jax._smoother.prior import Prior
@@ -21,6 +22,8 @@ _OUTSHINE = 6.0
 _FLANK, _FIXED, _FAINT = 4.0, 0.7, 1.3
 # A path is moved aside by these widths. A target has so many times the deviation of what it finds.
 _ASIDE, _STANDING = (2.5, 4.2), 11.0
+# The chance that white noise passes for clutter beside a track.
+_CHANCE = 1e-3
 # Optics make no spot that is narrower than this share of the narrowest usual one.
 _SHARPEST = 0.75
 
@@ -95,9 +98,10 @@ def lumps(span: Span, prior: Prior, states: States) -> np.ndarray:
     # A peak beside a track may be one more target, so it counts for little more than the dips do.
     dips = np.mean(np.minimum(states.sign * sums, 0) ** 2, axis=0)
     clutter = np.minimum(np.mean(sums**2, axis=0), 4 * dips + 2 * lengths)
+    real = clutter > special.chdtri(len(sums), _CHANCE) / len(sums) * lengths
     clutter -= (1 + 2 / math.sqrt(len(sums))) * lengths
     scores = np.sqrt(states.energy) / span.noise_at(prior, states)
-    return states.track_sums(scores) ** 2 < _STANDING**2 * clutter
+    return real & (states.track_sums(scores) ** 2 < _STANDING**2 * clutter)
 
 
 def _turned(offsets: np.ndarray) -> list[np.ndarray]:

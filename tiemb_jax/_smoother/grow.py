@@ -14,33 +14,46 @@ from tiemb_jax._smoother.update import updated
 _HOPELESS = 6.0
 
 
-def grown(span: Span, prior: Prior, states: States, *, afresh: bool) -> States:
-    """The tracks, carried on beyond their ends and into their gaps for as long as that pays."""
-    growing = states
+def grown(
+    span: Span, prior: Prior, states: States, *, afresh: bool, among: np.ndarray | None = None
+) -> States:
+    """The tracks, carried on beyond their ends and into their gaps for as long as there is hope.
+
+    Only the tracks that are `among` some grow. See `updated` for `afresh`.
+    """
+    growing, old = states if among is None else states.rows(among), keys_of(span, states)
     for _ in range(1 + len(span.times) // BEYOND):
         new = continuations(span, prior, growing)
         states, afresh = updated(span, prior, states.plus(new), 3, afresh=afresh), False
-        added, paying = np.isin(keys_of(span, states), keys_of(span, new)), list[np.ndarray]()
+        keys, hopeful = keys_of(span, states), list[np.ndarray]()
+        marks = np.stack([np.isin(keys, keys_of(span, new)), ~np.isin(keys, old)])
         for way in (slice(None), slice(None, None, -1)):
             ordered = States._make(own[way] for own in states)
-            hopeless, going = _beyond_ends(prior, ordered, added[way])
-            paying.append(states.track[going[way]])
-            states, added = states.rows(~hopeless[way]), added[~hopeless[way]]
-        states = trimmed(prior, states, added)
-        if not len((growing := states.rows(np.isin(states.track, np.concatenate(paying)))).frame):
+            hopeless, going = _beyond_ends(prior, ordered, *marks[:, way])
+            hopeful.append(states.track[going[way]])
+            states, marks = states.rows(~hopeless[way]), marks[:, ~hopeless[way]]
+        states = trimmed(prior, states, marks[0])
+        if not len((growing := states.rows(np.isin(states.track, np.concatenate(hopeful)))).frame):
             break
     return trimmed(prior, updated(span, prior, states, 1, afresh=False))
 
 
-def _beyond_ends(prior: Prior, states: States, added: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of the new states that end their tracks: those past hope, and those that call for more."""
-    (off, on), old = prior.blinking, states.running_sums(1.0 * ~added)
-    beyond = added & (old == states.track_sums(~added))
-    dark = beyond & (states.support < math.log(off))
+def _beyond_ends(
+    prior: Prior, states: States, newest: np.ndarray, new: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the `newest` states that end their tracks: those past hope, and those that call for more.
+
+    A few frames of a dim target may well lose, so a loss ends its growth only once it is great.
+    """
+    (off, on), sums = prior.blinking, states.track_sums
+    beyond = new & (states.running_sums(1.0 * ~new) == sums(~new))
+    dark, newest = beyond & (states.support < math.log(off)), beyond & newest
     darkness = np.where(np.roll(dark, 1), math.log1p(-on), math.log(off))
-    gains = states.running_sums(beyond * np.where(dark, darkness, states.support - states.borrowed))
-    lost = states.running_sums(1.0 * (gains < -_HOPELESS)) > 0
-    return lost, states.last & ~lost & (gains > 0) & (states.track_sums(beyond) >= BEYOND)
+    gains = np.where(dark, darkness, states.support - states.borrowed)
+    least = np.minimum(*(states.running_sums(own * gains) for own in (beyond, newest)))
+    lost = states.running_sums(1.0 * (newest & (least < -_HOPELESS))) > 0
+    hopeful = (sums(newest * gains) > 0) | (sums(newest & dark) == 0)
+    return lost, states.last & ~lost & hopeful & (sums(newest) >= BEYOND)
 
 
 def trimmed(prior: Prior, states: States, new: np.ndarray | None = None) -> States:

@@ -18,12 +18,15 @@ from tiemb_jax._smoother.states import States
 _LONGEST_GAP, _SHORT_GAP = 64, 4
 # Links are tried out to this many deviations of the longest step.
 _GATE = 4.5
+# A track with this much support pays for a birth among 10⁹ values several times over.
+_SURE = 100.0
 # Up to so many pairs, trying all is quicker than building trees.
 _ALL_PAIRS = 30_000
 
 
 def relinked(span: Span, prior: Prior, states: States) -> Smoothed:
     """Some states that are in order, with better links and new numbers for their tracks."""
+    states = _ended(span, prior, states)
     # Short links are made first, since one change of a link cannot put a piece into a gap. A gap
     # lasts six times its mean once in 400.
     longest = int(min(6 / prior.blinking[1], _LONGEST_GAP))
@@ -41,10 +44,26 @@ def relinked(span: Span, prior: Prior, states: States) -> Smoothed:
     return smoothed(span, prior, states)
 
 
+def _ended(span: Span, prior: Prior, states: States) -> States:
+    """The tracks, with the weak ones cut in two at their best ends.
+
+    A sweep judges a past by the whole future of its track, which a tail of noise may outweigh.
+    """
+    weak = (states.track_sums(states.support) < _SURE) & ~(states.first & states.last)
+    if not weak.any():
+        return states
+    own, track = states.rows(weak), 2 * np.cumsum(states.first)
+    odds, rows = smoothed(span, prior, own).if_ended(), np.cumsum(own.first) - 1
+    best = odds == np.maximum.reduceat(odds, np.flatnonzero(own.first))[rows]
+    track[weak] += own.running_sums(1.0 * best) > best
+    return states._replace(track=track)
+
+
 def _swept(span: Span, prior: Prior, states: States, longest: int) -> np.ndarray:
     """The track of each state, after one sweep with links over up to so many frames."""
     frame, count = states.frame, len(states.frame)
-    starts, ends = prior.log_unlit(span.before[frame]), prior.log_unlit(span.after[frame])
+    starts = prior.log_unlit(span.before[frame], earlier=True)
+    ends = prior.log_unlit(span.after[frame])
     # What each state's track gains from its gaps and its end, from that state on.
     terms = np.where(states.last, ends, prior.log_gap(np.roll(states.gaps, -1)))
     future = states.track_sums(terms) - states.running_sums(terms) + terms

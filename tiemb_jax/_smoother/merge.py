@@ -15,8 +15,8 @@ from tiemb_jax._smoother.spot import BRIGHTNESS, SIZE
 from tiemb_jax._smoother.states import States
 from tiemb_jax._smoother.update import neighbours, updated
 
-# In widths: two spots that are nearer than this have one peak, or nearly.
-_CLOSE = 2.5
+CLOSE = 2.5
+"""In widths: two spots that are nearer than this have one peak, or nearly."""
 # In deviations of a matched filter. The linearised update says well enough what two spots that
 # are dimmer together owe each other, and their tracks say more of them than one frame does.
 _BRIGHT = 14.0
@@ -86,7 +86,7 @@ def _candidates(
     one, column = np.nonzero(near > np.arange(len(near))[:, None])
     other, scales = near[one, column], prior.scales(states.traits)[0]
     squares = np.square(places[one] - places[other]).sum(axis=1)
-    close = squares < _CLOSE**2 * (scales[one] ** 2 + scales[other] ** 2) / 2
+    close = squares < CLOSE**2 * (scales[one] ** 2 + scales[other] ** 2) / 2
     scores = np.sqrt(states.energy) / span.noise_at(prior, states)
     close &= (states.sign[one] == states.sign[other]) & (scores[one] + scores[other] > _BRIGHT)
     one, other = (

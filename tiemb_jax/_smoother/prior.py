@@ -29,6 +29,8 @@ RARE_BLINKING = 0.002, 0.4
 """The chances of going dark and of coming back, where a model has none: a frame may be spoilt."""
 # The flashes in a cell where there are none, which keeps a logarithm finite.
 NO_FLASHES = 1e-30
+# The least and the most of the targets that come or go in a period, whatever a model says.
+_TURNOVER = 1e-4, 0.99
 # In widths: the deviation of a newborn's place around its guess, which only has to cover it.
 _AROUND = 2.0
 # The range of a logarithm over which a target that is unlike the rest may lie: a factor of 150.
@@ -187,14 +189,18 @@ class Prior:
 
     @property
     def ending(self) -> float:
-        """The chance that a target ends in a period. A track must be able to, whatever it says."""
-        return float(np.clip(1 - self.model.motion.survival, 1e-4, 0.99))
+        """The chance that a target ends in a period."""
+        return float(np.clip(1 - self.model.motion.survival, *_TURNOVER))
+
+    @property
+    def count(self) -> float:
+        """The targets in view, lit or dark."""
+        return max(float(initial_count(self.model, self.birth)), float(self.birth.rate))
 
     @property
     def density(self) -> float:
         """The lit targets in a cell."""
-        count = max(float(initial_count(self.model, self.birth)), float(self.birth.rate))
-        return count * self.blinking[1] / sum(self.blinking) / math.prod(self.shape)
+        return self.count * self.blinking[1] / sum(self.blinking) / math.prod(self.shape)
 
     @property
     def flashes(self) -> float:
@@ -206,16 +212,23 @@ class Prior:
         """The cells over which the Gaussian of a newborn's place spreads it."""
         return float(np.log(math.sqrt(2 * math.pi) * _AROUND * self.widths).sum())
 
+    def allows(self, values: np.ndarray) -> np.ndarray:
+        """Whether each of some states is inside `motion.region`, if there is one."""
+        region = [[-np.inf, np.inf]] if (own := self.model.motion.region) is None else own
+        (low, high), places = np.transpose(region), values[:, self.positions]
+        return ((places >= low) & (places <= high)).all(axis=1)
+
     def log_gap(self, frames: np.ndarray) -> np.ndarray:
         """The chance that a lit target is next lit so many frames later."""
         off, on = self.blinking
         dark = math.log(off * on) + (frames - 2) * math.log1p(-on)
         return np.where(frames > 1, dark, math.log1p(-off)) + frames * math.log1p(-self.ending)
 
-    def log_unlit(self, frames: np.ndarray) -> np.ndarray:
-        """The chance that a lit target is lit in none of so many further frames."""
+    def log_unlit(self, frames: np.ndarray, *, earlier: bool = False) -> np.ndarray:
+        """The chance that a lit target is lit in none of so many later or `earlier` frames."""
         off, on = self.blinking
-        return np.log(np.where(frames > 0, self.ending + off * (1 - on) ** (frames - 1.0), 1))
+        gone = np.clip(self.birth.rate / self.count, *_TURNOVER) if earlier else self.ending
+        return np.log(np.where(frames > 0, gone + off * (1 - on) ** (frames - 1.0), 1))
 
     def log_birth(self, edges: np.ndarray, single: np.ndarray) -> np.ndarray:
         """The prior of tracks, given that of their `edges`. A `single` state may be a flash."""

@@ -17,8 +17,8 @@ from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.spot import BRIGHTNESS, SIZE, brightness_of
 from tiemb_jax._smoother.states import States
 
-# The least matched filter, in deviations, at which a state is tried. Noise gives one in 4,000.
-_HOPEFUL = 3.5
+HOPEFUL = 3.5
+"""The least matched filter, in deviations, at which a state is tried. Noise gives one in 4,000."""
 # A spot of this many times the usual width is looked for too, at this cost in log probability.
 _WIDER, _UNUSUAL = 2.0, 6.0
 # How many frames a track is tried in, beyond an end or into a gap.
@@ -38,7 +38,7 @@ def _summits(merits: Near, least: Array, reach: Array) -> Array:
     return merits.here >= functools.reduce(jnp.maximum, around, least)
 
 
-def peaks(span: Span, prior: Prior, states: States, least: float = _HOPEFUL) -> States:
+def peaks(span: Span, prior: Prior, states: States, least: float = HOPEFUL) -> States:
     """New states, each a track of its own, where the frames less the known ones have a peak."""
     scales, cost = np.ones(1), 0.0
     if prior.spot is not None:

@@ -12,6 +12,7 @@ from tiemb_jax._maths.pages import Layout
 from tiemb_jax._maths.programs import COMPILING
 from tiemb_jax._smoother.chains import Smoothed, smoothed
 from tiemb_jax._smoother.clutter import lumps, satellites, spikes
+from tiemb_jax._smoother.dim import completed, converged
 from tiemb_jax._smoother.grow import grown, trimmed
 from tiemb_jax._smoother.link import relinked
 from tiemb_jax._smoother.merge import merged
@@ -27,16 +28,17 @@ _ROUNDS, _GAIN = 4, 0.1
 _prepared: set[Any] = set()
 
 
-def best_tracks(span: Span, prior: Prior, seeds: States) -> Smoothed:
-    """The most probable tracks that can be reached from some first ones."""
-    tracks = merged(linked(span, prior, updated(span, prior, seeds, 3)))
+def best_tracks(span: Span, prior: Prior, seeds: States, *, dim: bool = False) -> Smoothed:
+    """The most probable tracks that can be reached from some first ones, which may be `dim`."""
+    states = updated(span, prior, seeds, 3)
+    tracks = merged(linked(span, prior, completed(span, prior, states) if dim else states))
     for _ in range(_ROUNDS):
         before, tracks = tracks, improved(tracks, afresh=False)
         if total_odds(tracks) - total_odds(before) <= _GAIN * len(tracks.states.frame):
             break
     # A site's curvature, and so the stated error, is that of where it was last measured.
-    states = updated(span, prior, merged(tracks).states, 2)
-    return smoothed(span, prior, trimmed(prior, states))
+    states = trimmed(prior, updated(span, prior, merged(tracks).states, 2))
+    return (converged if dim else smoothed)(span, prior, states)
 
 
 def prepare(prior: Prior, planes: Iterable[str]) -> None:
@@ -62,8 +64,8 @@ def prepare(prior: Prior, planes: Iterable[str]) -> None:
 
 
 def total_odds(tracks: Smoothed) -> float:
-    """The objective: the log odds of all the tracks against none."""
-    return float(tracks.odds()[tracks.states.last].sum())
+    """The objective: the log odds against none of all the tracks that are more likely than not."""
+    return float(np.maximum(tracks.odds()[tracks.states.last], 0).sum())
 
 
 def improved(tracks: Smoothed, *, afresh: bool = True) -> Smoothed:
@@ -77,6 +79,7 @@ def improved(tracks: Smoothed, *, afresh: bool = True) -> Smoothed:
 def linked(span: Span, prior: Prior, states: States) -> Smoothed:
     """The tracks of updated states that are more likely than not."""
     shown = span.shows(span.cells(prior, states), prior.width * prior.scales(states.traits)[0])
+    shown &= prior.allows(states.values)
     tracks = relinked(span, prior, states.rows(shown & ~spikes(prior, states)))
     states = tracks.states
     inside = 2 * states.track_sums(span.shows(span.cells(prior, states))) > states.track_sums()

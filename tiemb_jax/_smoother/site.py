@@ -14,12 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tiemb_jax._filter.density import frame_log_density
 from tiemb_jax._filter.exchange import conditional_moments
 from tiemb_jax._maths.programs import FOR_CELLS, program, stored
 from tiemb_jax._maths.pytrees import take
 from tiemb_jax._maths.small import eliminated, precise_matmul, total
 from tiemb_jax._models.model import Hidden, Model, position_entries
 from tiemb_jax._models.per_frame import with_values
+from tiemb_jax._models.protocols import Noise
 from tiemb_jax._smoother.blocks import lanes_last, packed, scanned
 from tiemb_jax._smoother.chains import NEGLIGIBLE, nonlinear
 from tiemb_jax._smoother.messages import log_alike
@@ -68,6 +70,8 @@ class _Sums(NamedTuple):
     """The products of the residuals of cells that are next to each other."""
     change: Array
     """The squares of the state's slopes of h."""
+    exact: Array | None
+    """The state's log likelihood ratio under the noise's own density, unless that is Gaussian."""
 
 
 class Site(NamedTuple):
@@ -146,6 +150,10 @@ def _summed(sensor: Model, page: Any, discs: Discs, item: Item, part: Array) -> 
         left = (values - mean) * jax.lax.rsqrt(variance)
         return jnp.where(within & ~jnp.isnan(left), left, 0)
 
+    exact = None
+    if noise.tails != "gaussian":
+        own = light_of(sensor, item.anchor, members.values[-1], members.sign[-1], cells)
+        exact = _exact_ratio(noise, jnp.where(seen, frame, np.nan), totals, own)
     squares = jnp.where(part < item.parts, signals**2, 0)
     return _Sums(
         gram=precise_matmul(rows, rows.T),
@@ -154,7 +162,17 @@ def _summed(sensor: Model, page: Any, discs: Discs, item: Item, part: Array) -> 
         cells=seen.sum(dtype=left.dtype),
         alike=(left * weight * total(map(beside, range(len(cells))))).sum() / len(cells),
         change=jnp.where(part < item.parts, slopes[-1] ** 2, 0).sum(axis=1),
+        exact=exact,
     )
+
+
+def _exact_ratio(noise: Noise, values: Array, totals: Hidden, own: Hidden) -> Array:
+    """Of some values, with and without a state's `own` light."""
+    lights = jax.tree.map(lambda whole, part: jnp.stack([whole, whole - part]), totals, own)
+    lit, dark = jax.vmap(
+        lambda light: frame_log_density(noise, values, Hidden(light.signal, total_spread(light)))
+    )(stored(lights))
+    return (lit - dark).sum()
 
 
 def _misfit(sums: _Sums, rank: int) -> Array:
@@ -248,7 +266,7 @@ def _site(usual: Traits, item: Item, sums: _Sums, fits: list[Any], places: tuple
     excess = jnp.sqrt((step**2 * sums.change).max(axis=0) / (sums.energy[-1] + 1e-30)) / _TRUSTED
     step, borrowed = moving * step / jnp.maximum(excess, 1), jnp.maximum(ratio - free[2], 0)
     ratio, slope, curvature = (
-        ratio / misfit,
+        (ratio if sums.exact is None else sums.exact) / misfit,
         slope[:size] / misfit,
         curvature[:size, :size] / misfit,
     )

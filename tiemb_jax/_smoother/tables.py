@@ -1,4 +1,4 @@
-"""From the rows of a table to states, and from smoothed tracks back to rows."""
+"""From smoothed tracks to the rows of a table."""
 
 import numpy as np
 from scipy import special
@@ -9,36 +9,17 @@ from tiemb_jax._models.protocols import AXES
 from tiemb_jax._smoother.chains import Smoothed, smoothed
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.propose import beside
-from tiemb_jax._smoother.spot import BRIGHTNESS, SIZE, peaks_of
+from tiemb_jax._smoother.spot import SIZE, peaks_of
 from tiemb_jax._smoother.states import FLAT, States
 
 END_ODDS = "end_odds"
 """A column that the user does not get: the log odds if the track ended there, less a constant."""
 
 
-def states_of(prior: Prior, table: Tracks, first: int) -> States:
-    """The lit rows of the filter's table, in a span that begins at frame `first`."""
-    table = table[table["dark"] < 0.5] if "dark" in table.columns else table
-    model, count, usual = prior.model, len(table), prior.traits.mean
-    motion = np.column_stack([table[name] for name in model.motion.state_names]).astype(float)
-    traits, sign = np.tile(usual, (count, 1)), np.full(count, prior.signs[0])
-    if len(prior.signs) > 1:
-        sign = np.where(table["amplitude"] < 0, -1, 1)
-    if prior.spot is None:
-        for index, name in enumerate(model.signal.own_entries()):
-            logged = prior.logged[index]
-            traits[:, index] = np.log(np.abs(table[name]) + 1e-30) if logged else table[name]
-    elif "amplitude" in table.columns:
-        share = np.abs(table["amplitude"]) / peaks_of(usual, prior.rank)
-        traits[:, BRIGHTNESS] += np.log(np.maximum(share, 0.01))
-    frame = table["frame"] - first
-    return States.guessed(prior, frame, table["track"], sign, motion, traits).in_order()
-
-
 def table_of(model: Model, tracks: Smoothed, first: int) -> Tracks:
     """The rows of smoothed tracks, in the coordinates of the filter."""
     (span, prior, states), (off, on) = tracks[:3], tracks.prior.blinking
-    ends = tracks.so_far() + prior.log_unlit(span.after[states.frame])
+    ends = tracks.if_ended()
     odds, evidence, gaps = tracks.odds(), tracks.evidence(), np.roll(states.gaps, -1)
     lit = np.ones(len(ends), bool)
     # Sites that are mostly dark only flash, and a row for every frame would bury the flashes.

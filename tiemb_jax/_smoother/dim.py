@@ -1,0 +1,60 @@
+"""The moves for tracks that no single frame shows, each of whose states rests on many others."""
+
+import numpy as np
+
+from tiemb_jax._smoother.chains import Smoothed, smoothed
+from tiemb_jax._smoother.grow import grown
+from tiemb_jax._smoother.merge import CLOSE
+from tiemb_jax._smoother.prior import Prior
+from tiemb_jax._smoother.propose import HOPEFUL
+from tiemb_jax._smoother.span import Span
+from tiemb_jax._smoother.states import States
+from tiemb_jax._smoother.update import neighbours, updated
+
+# Passes stop when under this share of the states move by so many deviations, or after so many.
+_UNSETTLED, _MOVED, _PASSES = 0.05, 0.2, 6
+# In each round, the share of its states that a losing track may have on a better one.
+_SHARED = 0.5, 0.0, 0.0
+
+
+def completed(span: Span, prior: Prior, states: States) -> States:
+    """The tracks, with those that do not pay yet grown to their full length.
+
+    A dim target pays only over most of its life. Two tracks that share its light both lose, so the
+    weaker gives way: at once if they mostly coincide, and otherwise after both have grown.
+    """
+    tracks = smoothed(span, prior, states)
+    for most in _SHARED:
+        states, odds = tracks.states, tracks.odds()
+        if not (weak := odds <= 0).any():
+            break
+        other = neighbours(span, prior, states)[:, 0]
+        places = span.cells(prior, states) / prior.widths
+        close = (other >= 0) & (np.linalg.norm(places - places[other], axis=1) < CLOSE)
+        kept = ~weak | (
+            states.track_sums(close & (odds[other] > odds)) <= most * states.track_sums()
+        )
+        longer = grown(span, prior, states.rows(kept), afresh=False, among=weak[kept])
+        tracks = converged(span, prior, longer)
+    return tracks.states
+
+
+def converged(span: Span, prior: Prior, states: States) -> Smoothed:
+    """The tracks, once the sites of the dim ones were measured where all their frames put them.
+
+    Bright ones gain nothing by that. It would bend them to links that may be wrong.
+    """
+    size = len(prior.entries)
+    for _ in range(_PASSES):
+        tracks = smoothed(span, prior, updated(span, prior, states, 3, afresh=False))
+        states = tracks.states
+        dim = states.track_sums(states.ratio) < HOPEFUL**2 / 2 * states.track_sums()
+        means, variances = (
+            own[:, prior.entries] for own in (states.motion, tracks.posterior.variance)
+        )
+        moved = dim & ((means - states.values[:, :size]) ** 2 > _MOVED**2 * variances).any(axis=1)
+        if moved.sum() <= _UNSETTLED * dim.sum():
+            break
+        values = np.where(moved[:, None], np.c_[means, states.traits], states.values)
+        states = states._replace(values=values, crowd=np.where(moved, -1, states.crowd))
+    return tracks
