@@ -17,7 +17,7 @@ import tiemb_jax as tj
 from benchmarks import lanes
 from benchmarks.movies import noisy, spot_movie
 from tests.scenes import STEPS, line_frames, line_model, line_truth
-from tiemb_jax._maths.programs import COMPILING
+from tiemb_jax._maths.programs import COMPILING, FOR_PAGES, program, stored
 from tiemb_jax._models.validate import checked
 from tiemb_jax._pipeline.drivers import one_frame, scan_runs
 from tiemb_jax._studies.simulator import Simulator, draw_frames
@@ -219,6 +219,14 @@ def test_a_batch_lowers_for_cuda():
     model, states, frames, *rest = batch_of(tj.crossing_model(), np.ones((4, 8, 12, 12)))
     batch = jax.jit(lambda z: jax.tree.leaves(scan_runs(model, states, z, *rest, "gpu")))
     assert_fit_for_cuda(batch, frames)
+
+
+@pytest.mark.parametrize(("backend", "kept"), [("cpu", True), ("gpu", False)])
+def test_only_a_cpu_is_asked_to_keep_barriers(backend, kept, monkeypatch):
+    """XLA for CUDA fails on one with "Unsupported instruction opcode: opt-barrier"."""
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    compiled = program(options=FOR_PAGES)(lambda x: stored(x + 1) * 2).compiled(np.ones(4, "f4"))
+    assert ("opt-barrier" in compiled.as_text()) == kept
 
 
 class Device(NamedTuple):

@@ -90,7 +90,7 @@ def program(
 ) -> Callable[[Callable[..., Any]], "Program"]:
     """Like `jax.jit` with some `static_argnames`. All arguments are given by position.
 
-    The `donated` one is overwritten. The `options` are XLA's.
+    The `donated` one is overwritten. The `options` are XLA's, for a CPU.
     """
     return functools.partial(Program, static=static, donated=donated, options=options)
 
@@ -151,7 +151,10 @@ class Program:
         return future
 
     def _loaded(self, description: str, arguments: tuple[Any, ...]) -> Any:
-        if _folder is None or _FOREIGN.search(description) or jax.default_backend() != "cpu":
+        if jax.default_backend() != "cpu":
+            # The options are for a CPU. A GPU cannot compile the barriers that they leave in.
+            return self.jitted.lower(*arguments).compile()
+        if _folder is None or _FOREIGN.search(description):
             return self.jitted.lower(*arguments).compile(self._options)
         path = _folder / _digest((description, os.environ.get("XLA_FLAGS"), jax.device_count()))
         with _claimed(path):
