@@ -36,8 +36,9 @@ _OLDER = jax.__version_info__ < (0, 11)
 _OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 if _OLDER:
     _OPTIONS |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-FOR_LANES = _OPTIONS | {"xla_disable_hlo_passes": "cse_barrier_expander"}
-"""The options of a program that uses `stored`, which that pass would remove."""
+FOR_LANES = _OPTIONS | {"xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner"}
+"""The options of a program that uses `stored`, which the first pass would remove. The second
+shares kernels among threads, which takes longer than those kernels do."""
 FOR_CELLS = FOR_LANES | {"xla_backend_optimization_level": 1}
 """The same for the windows of states, whose long loops only the newer generator vectorises."""
 FOR_CELLS |= {"xla_cpu_use_fusion_emitters": True} if _OLDER else {}
