@@ -61,6 +61,31 @@ def test_two_that_overlap_give_two():
 
 
 @pytest.mark.slow
+def test_two_that_stay_together_give_two():
+    places = walks()
+    places[:, 1] = places[:, 0] + [2, 3.5]
+    followed(*film(places, [1500, 500, 300, 300]))
+
+
+@pytest.mark.slow
+def test_a_tail_that_every_spot_has_is_no_target():
+    places, peaks = walks(), np.array([2000, 900, 1400, 3000])
+    frames, _ = film(
+        np.concatenate([places, places + np.r_[2.5, 3.5]], 1), np.r_[peaks, 0.06 * peaks]
+    )
+    followed(frames, film(places)[1])
+
+
+@pytest.mark.slow
+def test_the_rings_of_diffraction_are_no_targets():
+    def airy(squares):
+        radius = 1.38 * np.sqrt(squares)
+        return (2 * special.j1(radius) / radius) ** 2
+
+    followed(*film(walks(), [200, 1000, 5000, 10_000], profile=airy))
+
+
+@pytest.mark.slow
 def test_both_polarities_are_found():
     model, tracks = followed(*film(walks(), [120, -90, -90, 120]))
     assert model.signal.polarity == "both"

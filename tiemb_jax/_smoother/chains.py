@@ -226,6 +226,16 @@ class Smoothed(NamedTuple):
         rest = jax.tree.map(lambda field: field[kept], self[3:])
         return Smoothed(self.span, self.prior, self.states.rows(kept), *rest)
 
+    def replaced(self, old: np.ndarray, new: States) -> "Smoothed":
+        """With `new` states in the place of some whole tracks. Only those are smoothed again."""
+        if not old.any():
+            return self
+        kept, again = np.flatnonzero(~old), smoothed(self.span, self.prior, new)
+        track = np.r_[self.states.track[kept], new.track]
+        order = np.r_[kept, len(old) + np.arange(len(new.track))][np.argsort(track, kind="stable")]
+        fields = jax.tree.map(lambda *a: np.concatenate(a).take(order, 0), self[2:], again[2:])
+        return Smoothed(self.span, self.prior, *fields)
+
     def noise(self) -> np.ndarray:
         """The deviation of an empty frame at each state."""
         return self.span.noise_at(self.prior, self.states)

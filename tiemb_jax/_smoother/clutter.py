@@ -1,4 +1,4 @@
-"""Tracks that only take up light which belongs to another, or to the background."""
+"""Light that is no target's: what the optics scatter, what the scene leaves, and rays."""
 
 import itertools
 import math
@@ -15,13 +15,14 @@ from tiemb_jax._smoother.states import States
 
 # How far the light of a spot may reach, in its widths, and how many spots near it are considered.
 _REACH, _NEAREST = 8.0, 8
-# A target has this many times the power of what lies on the other sides of its host.
-_OUTSHINE = 6.0
-# A tail is within so many widths, wanders by less than so many, and has less of the brightness
-# than the last over its distance.
-_FLANK, _FIXED, _FAINT = 4.0, 0.7, 1.3
-# A path is moved aside by these widths. A target has so many times the deviation of what it finds.
-_ASIDE, _STANDING = (2.5, 4.2), 11.0
+# Stray light lasts, so it misleads a track as white noise of so many times its power would.
+_LASTING = 4.0
+# In widths: how far a path is moved aside, where its own light is under 5% and under 0.02%.
+_ASIDE = 2.5, 4.2
+# In its own errors: how far stray light must be above none, to count at all.
+_SURE = 3.0
+# A log likelihood ratio that no sum over a span makes anything of.
+_NOTHING = 1e-3
 # The chance that white noise passes for clutter beside a track.
 _CHANCE = 1e-3
 # Optics make no spot that is narrower than this share of the narrowest usual one.
@@ -36,8 +37,8 @@ class _Spots(NamedTuple):
     brightness: np.ndarray
 
 
-def spikes(prior: Prior, states: States) -> np.ndarray:
-    """The brief spots that are so sharp that they arose in the sensor."""
+def _rays(prior: Prior, states: States) -> np.ndarray:
+    """The spots that are briefly so sharp that they may as well have arisen in the sensor."""
     if prior.spot is None:
         return np.zeros(len(states.frame), bool)
     usual = prior.traits
@@ -47,49 +48,69 @@ def spikes(prior: Prior, states: States) -> np.ndarray:
 
     least = thinnest(usual.mean) - 2 * math.sqrt((usual.spread + usual.flicker)[SIZE])
     widest = thinnest(states.measured) + 3 * np.sqrt(states.error[:, SIZE])
-    return (widest < least + math.log(_SHARPEST)) & (states.track_sums() < 3)
+    sharp = widest < least + math.log(_SHARPEST)
+    return sharp & (states.track_sums(sharp) < 3)
 
 
-def satellites(span: Span, prior: Prior, states: States) -> np.ndarray:
-    """The states that are part of a brighter one, their host.
+def worth(span: Span, prior: Prior, states: States) -> np.ndarray:
+    """The most that each state's frame can count for, against the stray light at its place.
 
-    Skirts, rings, flat tops and errors of the background lie on several sides of a host, and a
-    second target on one. That is judged in each frame, and again for tracks that stay by a host.
+    That light is measured where the optics would put as much: on the other sides of the brighter
+    spot that is the state's host, and on the same side of spots that are like the host.
     """
-    scales = prior.scales(states.traits)[0]
-    spots = _Spots(span.cells(prior, states), prior.width * scales, np.log(states.energy) / 2)
-    hosts = _hosts(states.frame, spots)
-    hosted, offsets = hosts >= 0, spots.cells - spots.cells[hosts]
-    if not hosted.any():
-        return hosted
-    reach, turned = spots.widths**2 + prior.width**2, np.array(_turned(offsets))
-    places = np.concatenate([spots.cells[None], spots.cells[hosts] + turned])
-    here, *beside = span.residual_at(
-        prior, states.rows(~hosted), 1, states.frame, places, bare=True
+    spots = _Spots(
+        span.cells(prior, states),
+        prior.width * prior.scales(states.traits)[0],
+        np.log(states.energy) / 2,
     )
-    own = here * np.exp(-np.sum((turned - offsets) ** 2, axis=2) / (2 * reach))
-    sides = np.sign(here) * (beside - own)
+    hosts, most = _hosts(states.frame, spots), np.where(_rays(prior, states), _NOTHING, np.inf)
+    if not len(rows := np.flatnonzero((hosts >= 0) & (hosts[hosts] < 0))):
+        return most
+    alone, hosts = hosts < 0, hosts[rows]
+    offsets, peers = (
+        spots.cells[rows] - spots.cells[hosts],
+        _peers(states.frame, spots, alone, hosts),
+    )
+    turned = spots.cells[hosts] + _turned(offsets)
+    places = np.concatenate([spots.cells[None, rows], turned, spots.cells[peers] + offsets])
+    found = span.residual_at(prior, states.rows(alone), 1, states.frame[rows], places, bare=True)
+    (here,), sides, alike = np.split(states.sign[rows] * found, [1, 1 + len(turned)])
     # A peak on one other side may be one more target, but a dip is not.
-    power = np.maximum(np.median(np.square(sides), 0), np.mean(np.minimum(sides, 0) ** 2, 0))
-    known, sums = hosted & ~hosted[hosts], states.track_sums
-    here, around = known * here**2, known * (power - 1)
-    spread = math.sqrt((prior.traits.spread + prior.traits.flicker)[SIZE]) if prior.spot else 0
-    skirt = (np.log(scales) > 2 * spread + 0.3) & (np.sum(offsets**2, 1) < reach)
-    echoes = _OUTSHINE * sums(around) > sums(here)
-    now = (_OUTSHINE * (around - 4) > 2 * here) & (sums(hosted) > 0.25 * sums())
-    now &= prior.rank > 1  # A profile has only one other side.
-    stays = sums(hosted) > 0.5 * sums()
-    return (hosted & (skirt | now)) | (stays & (echoes | _tails(states, spots, hosts)))
+    power = np.maximum(np.median(sides**2, 0), np.mean(np.minimum(sides, 0) ** 2, 0))
+    gains = np.exp(spots.brightness[hosts] - spots.brightness[peers])
+    tail, noise = np.ma.median(np.ma.array([gains * alike, gains], mask=[peers < 0] * 2), 1).filled(
+        0
+    )
+    lengths = states.track_sums()[rows]
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return states.track_sums(np.bincount(rows, values, len(most)))[rows] / lengths
+
+    share = mean(np.ones(len(rows)))
+    rings = mean(power - 1) - _SURE * np.sqrt(share / lengths)
+    coma = np.maximum(mean(tail) - _SURE * np.sqrt(mean(noise**2) / lengths), 0) ** 2
+    stray = _LASTING * np.maximum(np.maximum(rings, coma), 1e-30)
+    most[rows] = np.clip(mean(here**2) / (2 * share * stray), _NOTHING, most[rows])
+    return most
 
 
-def lumps(span: Span, prior: Prior, states: States) -> np.ndarray:
-    """The tracks that hardly stand out from what the same path gathers when moved aside.
+def _peers(frame: np.ndarray, spots: _Spots, among: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """For each of some rows, four others of its frame that are about as bright, or -1."""
+    order = np.flatnonzero(among)[np.lexsort((spots.brightness[among], frame[among]))]
+    places = np.zeros(len(frame), int)
+    places[order] = np.arange(len(order))
+    peers = np.r_[order, -1, -1][places[rows] + np.array([[-2], [-1], [1], [2]])]
+    return np.where(frame[peers] == frame[rows], peers, -1)
+
+
+def against_lumps(span: Span, prior: Prior, states: States) -> np.ndarray:
+    """For each state, its track's log likelihood ratio against what the path gathers when aside.
 
     Haze, rings and errors of the background last, so a path along them gains in every frame.
     """
     cells, lengths = span.cells(prior, states), states.track_sums()
     if not len(lengths):
-        return np.zeros(0, bool)
+        return lengths
     ways = np.array([way for way in itertools.product((-1, 0, 1), repeat=prior.rank) if any(way)])
     ways = ways / np.linalg.norm(ways, axis=1, keepdims=True)
     moves = np.concatenate([prior.widths * far * ways for far in _ASIDE])
@@ -101,7 +122,9 @@ def lumps(span: Span, prior: Prior, states: States) -> np.ndarray:
     real = clutter > special.chdtri(len(sums), _CHANCE) / len(sums) * lengths
     clutter -= (1 + 2 / math.sqrt(len(sums))) * lengths
     scores = np.sqrt(states.energy) / span.noise_at(prior, states)
-    return real & (states.track_sums(scores) ** 2 < _STANDING**2 * clutter)
+    # Clutter has heavy tails, which fall by about e with each deviation.
+    deviations = states.track_sums(scores) / np.sqrt(np.maximum(clutter, 1e-9))
+    return np.where(real, deviations, np.inf)
 
 
 def _turned(offsets: np.ndarray) -> list[np.ndarray]:
@@ -111,22 +134,6 @@ def _turned(offsets: np.ndarray) -> list[np.ndarray]:
     across = np.zeros_like(offsets)
     across[:, -1], across[:, -2] = offsets[:, -2], -offsets[:, -1]
     return [-offsets, *(side * across - offsets / 2 for side in (0.866, -0.866))]
-
-
-def _tails(states: States, spots: _Spots, hosts: np.ndarray) -> np.ndarray:
-    """The faint tracks that keep one place on the flank of their host, as coma does."""
-    widths, sums = np.minimum(spots.widths[hosts], spots.widths), states.track_sums
-    offsets = (spots.cells - spots.cells[hosts]) / widths[:, None]
-    fainter = spots.brightness - spots.brightness[hosts]
-    close = (hosts >= 0) & (np.linalg.norm(offsets, axis=1) < _FLANK)
-
-    def mean(values: np.ndarray) -> np.ndarray:
-        return sums(np.where(close, values, 0)) / np.maximum(sums(close), 1)
-
-    wander = np.mean([mean(own**2) - mean(own) ** 2 for own in offsets.T], axis=0)
-    stays = (sums(close) > 0.75 * sums()) & (wander < _FIXED**2)
-    distance = np.maximum(np.linalg.norm(offsets, axis=1), 2)
-    return stays & (mean(fainter + np.log(distance)) < math.log(_FAINT))
 
 
 def _hosts(frame: np.ndarray, spots: _Spots) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from tiemb_jax._maths.pages import Layout
 from tiemb_jax._maths.programs import COMPILING
 from tiemb_jax._smoother.chains import Smoothed, smoothed
-from tiemb_jax._smoother.clutter import lumps, satellites, spikes
+from tiemb_jax._smoother.clutter import against_lumps, worth
 from tiemb_jax._smoother.dim import completed, converged
 from tiemb_jax._smoother.grow import grown, trimmed
 from tiemb_jax._smoother.link import relinked
@@ -80,16 +80,16 @@ def linked(span: Span, prior: Prior, states: States) -> Smoothed:
     """The tracks of updated states that are more likely than not."""
     shown = span.shows(span.cells(prior, states), prior.width * prior.scales(states.traits)[0])
     shown &= prior.allows(states.values)
-    tracks = relinked(span, prior, states.rows(shown & ~spikes(prior, states)))
+    tracks = relinked(span, prior, states.rows(shown))
     states = tracks.states
     inside = 2 * states.track_sums(span.shows(span.cells(prior, states))) > states.track_sums()
     tracks = tracks.rows(inside & _needed(tracks))
-    parts = satellites(span, prior, tracks.states)
-    if np.any(parts & (tracks.states.track_sums(~parts) > 0)):
-        tracks = smoothed(span, prior, tracks.states.rows(~parts))
-        parts = tracks.odds() <= 0
-    tracks = tracks.rows(~parts)
-    return tracks.rows(~lumps(span, prior, tracks.states))
+    states = tracks.states
+    factor = np.maximum(states.ratio / worth(span, prior, states), 1)
+    touched = states.track_sums(factor > 1) > 0
+    tracks = tracks.replaced(touched, states.rows(touched).weakened(factor[touched]))
+    tracks = tracks.rows(tracks.odds() > 0)
+    return tracks.rows(tracks.odds() - tracks.evidence() + against_lumps(*tracks[:3]) > 0)
 
 
 def _needed(tracks: Smoothed) -> np.ndarray:

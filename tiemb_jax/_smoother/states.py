@@ -92,6 +92,14 @@ class States(NamedTuple):
         index = np.flatnonzero(index) if index.dtype == bool else index
         return States._make(field.take(index, axis=0) for field in self)
 
+    def weakened(self, factor: np.ndarray) -> "States":
+        """The states as they would be, had their frames so many times the variance of noise."""
+        names = "ratio", "slope", "curvature", "support", "borrowed"
+        sites = {name: (getattr(self, name).T / factor).T for name in names}
+        return self._replace(
+            **sites, error=self.error * factor[:, None], misfit=self.misfit * factor
+        )
+
     def plus(self, other: "States") -> "States":
         """These and some more, in order."""
         return States._make(map(np.concatenate, zip(self, other, strict=True))).in_order()
