@@ -23,6 +23,8 @@ _ASIDE = 2.5, 4.2
 _SURE = 3.0
 # A log likelihood ratio that no sum over a span makes anything of.
 _NOTHING = 1e-3
+# In log odds against a target: lumps are everywhere, and a path picks the best of them.
+_LUMPS = 10.0
 # The chance that white noise passes for clutter beside a track.
 _CHANCE = 1e-3
 # Optics make no spot that is narrower than this share of the narrowest usual one.
@@ -104,7 +106,7 @@ def _peers(frame: np.ndarray, spots: _Spots, among: np.ndarray, rows: np.ndarray
 
 
 def against_lumps(span: Span, prior: Prior, states: States) -> np.ndarray:
-    """For each state, its track's log likelihood ratio against what the path gathers when aside.
+    """For each state, its track's log odds against what the path gathers when moved aside.
 
     Haze, rings and errors of the background last, so a path along them gains in every frame.
     """
@@ -115,16 +117,18 @@ def against_lumps(span: Span, prior: Prior, states: States) -> np.ndarray:
     ways = ways / np.linalg.norm(ways, axis=1, keepdims=True)
     moves = np.concatenate([prior.widths * far * ways for far in _ASIDE])
     aside = span.residual_at(prior, states, 1, states.frame, cells + moves[:, None])
-    sums = np.array([states.track_sums(own) for own in aside])
-    # A peak beside a track may be one more target, so it counts for little more than the dips do.
-    dips = np.mean(np.minimum(states.sign * sums, 0) ** 2, axis=0)
-    clutter = np.minimum(np.mean(sums**2, axis=0), 4 * dips + 2 * lengths)
+    sums = np.array([states.track_sums(own) for own in aside]).reshape(len(_ASIDE), len(ways), -1)
+    # What is the same on all sides is the target's own ring, which whitening gives to every spot.
+    sums = (sums - sums.mean(axis=1, keepdims=True)).reshape(len(moves), -1)
+    squares = np.sort(sums**2, axis=0) / (1 - 1 / len(ways))
+    # A quarter of the paths may meet other targets. Of clutter, the rest have 0.3 or more of all.
+    clutter = np.minimum(squares.mean(axis=0), squares[: len(sums) * 3 // 4].mean(axis=0) / 0.3)
     real = clutter > special.chdtri(len(sums), _CHANCE) / len(sums) * lengths
     clutter -= (1 + 2 / math.sqrt(len(sums))) * lengths
     scores = np.sqrt(states.energy) / span.noise_at(prior, states)
     # Clutter has heavy tails, which fall by about e with each deviation.
     deviations = states.track_sums(scores) / np.sqrt(np.maximum(clutter, 1e-9))
-    return np.where(real, deviations, np.inf)
+    return np.where(real, deviations - _LUMPS, np.inf)
 
 
 def _turned(offsets: np.ndarray) -> list[np.ndarray]:

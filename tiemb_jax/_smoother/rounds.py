@@ -89,7 +89,7 @@ def linked(span: Span, prior: Prior, states: States) -> Smoothed:
     touched = states.track_sums(factor > 1) > 0
     tracks = tracks.replaced(touched, states.rows(touched).weakened(factor[touched]))
     tracks = tracks.rows(tracks.odds() > 0)
-    return tracks.rows(tracks.odds() - tracks.evidence() + against_lumps(*tracks[:3]) > 0)
+    return tracks.rows(against_lumps(*tracks[:3]) > 0)
 
 
 def _needed(tracks: Smoothed) -> np.ndarray:
