@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage, special
 
 import tiemb_jax as tj
+from benchmarks.hard.movies import movie
 from tests.smoother.films import CORNERS, FRAMES, SIDE, assert_follows, film, gaussian, walks
 from tiemb_jax._background.blank import on_blank
 from tiemb_jax._maths.stacks import Stack
@@ -107,6 +108,12 @@ def test_a_flash_is_an_event_and_a_cosmic_ray_is_not():
 def test_steps_of_three_widths_are_followed():
     places = walks(step=2.7, starts=2 * CORNERS)
     followed(*film(4 + np.abs(88 - np.abs(92 - places)), side=96))
+
+
+@pytest.mark.slow
+def test_a_few_wrong_links_buy_no_modes_of_motion():
+    model = tj.estimate_model(movie("stars", 806).frames, {"background.method": "static"})
+    assert isinstance(model.motion, tj.ConstantVelocity)
 
 
 @pytest.mark.slow

@@ -23,6 +23,7 @@ from tiemb_jax._learning.motion import (
     refitted_motion,
     simplest_motion,
     with_motion,
+    without_rare_modes,
 )
 from tiemb_jax._learning.paths import Paths, plain_score
 from tiemb_jax._learning.progress import reached
@@ -103,6 +104,7 @@ def learnt_from(guess: Guess, film: Filming, known: Known, *, may_shake: bool) -
         ways = [_seen_from(tracks, known.origins(own)) for own in (shifts, 0 * shifts)]
     trials = [simplest_motion(own, known.motions) for own in ways]
     tracks, motion = max(trials, key=lambda trial: log_likelihood(trial[0]))
+    tracks, motion = without_rare_modes(tracks, motion, known.motions)
     reached("last tracks")
     tracks = _rounds(_flashes_if_needed(tracks), 2)
     carried = bool(tracks.span.origins.any())

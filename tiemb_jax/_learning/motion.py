@@ -14,7 +14,9 @@ import numpy as np
 from tiemb_jax._models.manoeuvres import Switching
 from tiemb_jax._models.motion import ConstantVelocity
 from tiemb_jax._smoother.chains import Smoothed, smoothed
+from tiemb_jax._smoother.link import relinked
 from tiemb_jax._smoother.prior import NO_FLASHES, RARE_BLINKING, Prior
+from tiemb_jax._smoother.rounds import total_odds
 
 STILL, DIFFUSING, CARRIED, TURNING = range(4)
 MODES = {
@@ -118,6 +120,26 @@ def simplest_motion(tracks: Smoothed, kinds: Sequence[str]) -> tuple[Smoothed, s
                 score = log_likelihood(_unfading(own)) - cost
             trials.append((score, own, kind))
     return max(trials, key=lambda trial: trial[0])[1:]
+
+
+def without_rare_modes(tracks: Smoothed, kind: str, kinds: Sequence[str]) -> tuple[Smoothed, str]:
+    """The tracks under their commonest mode, if the others only pay for links that are wrong."""
+    span, prior, states = tracks[:3]
+    motion: Any = prior.model.motion
+    common, count = int(np.argmax(motion.shares)), np.count_nonzero(motion.shares)
+    plain = "constant-velocity" if common >= CARRIED else "brownian"
+    if count == 1 or plain not in kinds or motion.shares[common] < 0.5:
+        return tracks, kind
+    alone = dataclasses.replace(
+        motion,
+        shares=np.eye(4)[MODES[plain][0][0]],
+        intensity=motion.still if common == STILL else motion.intensity,
+        jitter=0 * motion.jitter,
+        acceleration=np.full(2, motion.acceleration[common % 2]),
+    )
+    rival = _converged(relinked(span, prior.changed({"motion": alone}), states))
+    gain = total_odds(relinked(span, prior, states)) - total_odds(rival)
+    return (tracks, kind) if gain > _COST * (count - 1) else (rival, plain)
 
 
 def _unfading(tracks: Smoothed) -> Smoothed:
