@@ -110,7 +110,8 @@ def _locally(jobs: list[Job], count: int) -> Iterator[tuple[Job, Outcome]]:
     count = min(count, len(jobs))
     if not count:
         return
-    settings = {"LOKY_MAX_CPU_COUNT": str(max(loky.cpu_count() // count, 1)), "PJRT_NPROC": "1"}
+    cores = str(max(loky.cpu_count() // count, 1))
+    settings = dict.fromkeys(("LOKY_MAX_CPU_COUNT", "PJRT_NPROC"), cores)
     with contextlib.ExitStack() as stack:
         if os.environ.get("TIEMB_CACHE") == "":  # The workers share what one has compiled.
             settings["TIEMB_CACHE"] = stack.enter_context(tempfile.TemporaryDirectory())

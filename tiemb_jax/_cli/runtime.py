@@ -17,8 +17,6 @@ def configure(*, all_cores: bool = False) -> None:
     if not all_cores:
         # Each stage has a thread of its own, and must not queue behind another's programs.
         jax.config.update("jax_cpu_enable_async_dispatch", False)
-        # XLA's own threads would pass kernels of microseconds between cores that are busy.
-        os.environ.setdefault("PJRT_NPROC", "1")
     settings = jax.config.values
     if settings["jax_compilation_cache_dir"] is None and (folder := _cache_folder()) is not None:
         keep_in(folder)
