@@ -12,7 +12,6 @@ from scipy.spatial import KDTree
 
 from tiemb_jax._background.statistics import quiet_deviation
 from tiemb_jax._maths import filters
-from tiemb_jax._maths.passes import Near
 from tiemb_jax._maths.readout import nonzero, sampled_overall
 from tiemb_jax._maths.stacks import Stack, cellwise
 
@@ -71,16 +70,10 @@ def plain_score(values: int) -> float:
     return math.sqrt(2 * math.log(values)) + 3
 
 
-@cellwise
-def _rolled(frame: Near, shares: Array) -> Array:
-    triples = zip(frame.places, shares, frame.shape, strict=True)
-    moved = [(places + jnp.floor(share * size), size) for places, share, size in triples]
-    return frame.at([jnp.where(own < size, own, own - size) for own, size in moved])
-
-
 def scrambled(frames: Stack, seed: int = 0) -> Stack:
     """Each frame shifted at random: the same noise and spots, but no paths except by chance."""
-    return _rolled(frames, np.random.default_rng(seed).random((len(frames), frames.rank)))
+    shares = np.random.default_rng(seed).random((len(frames), frames.rank))
+    return filters.rolled(frames, np.floor(shares * frames.shape))
 
 
 @cellwise

@@ -53,6 +53,14 @@ def clipped(values: Array, least: Array, most: Array) -> Array:
 
 
 @cellwise
+def rolled(frame: Near, moves: Array) -> Array:
+    """Each cell has the value so many cells on, round the frame. A move is less than its side."""
+    triples = zip(frame.places, moves, frame.shape, strict=True)
+    moved = [(places + move, size) for places, move, size in triples]
+    return frame.at([jnp.where(own < size, own, own - size) for own, size in moved])
+
+
+@cellwise
 def ratio(values: Array, weights: Array) -> Array:
     """The quotient, or 0 where there is no weight."""
     return jnp.where(weights > 0, values / (weights + 1e-30), 0)

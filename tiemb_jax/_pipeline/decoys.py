@@ -5,15 +5,17 @@ import warnings
 from collections.abc import Callable, Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from tiemb_jax._background.blocks import blocks_of
 from tiemb_jax._background.coordinates import cells_of, grid_of
 from tiemb_jax._background.level import frame_changes, width_in_cells
 from tiemb_jax._files.tracks import Tracks, joined
-from tiemb_jax._maths.filters import matched
+from tiemb_jax._maths.filters import known, matched, only, rolled
 from tiemb_jax._maths.readout import sampled
-from tiemb_jax._maths.stacks import Stack
+from tiemb_jax._maths.stacks import Stack, cellwise
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.noise import GaussianNoise
 from tiemb_jax._models.profile import HALO_RADII
@@ -26,6 +28,8 @@ from tiemb_jax._smoother.spot import reach_of
 
 # A small stretch is shifted again until its decoys have so many values, up to so many times.
 _VALUES, _MOST_SHIFTED = 1 << 21, 3
+# The tries at filling a hole. With a third of the cells in holes, one in 6,000 stays open.
+_PATCHES = 8
 # A track's light is taken to reach so many widths, or until it is below so many deviations.
 _REACH, _FAINT = 3.0, 0.15
 
@@ -56,17 +60,22 @@ def _reach(model: Model, stretch: Stretch, tracks: Tracks) -> np.ndarray:
     return reach * width_in_cells(model)
 
 
-def patched(stretch: Stretch, near: np.ndarray) -> np.ndarray:
+def patched(stretch: Stretch, near: np.ndarray) -> Stack:
     """The frames in units of their noise, with other cells in the place of those `near` a track.
 
     Subtracting the tracks would leave the errors of their fit, and holes would break ghosts up.
     """
-    others = np.where(near, np.nan, stretch.frames / stretch.scale)
-    values, random = others, np.random.default_rng(0)
-    for _ in range(8):
-        moved = np.roll(others, random.integers(values.shape[1:]), range(1, values.ndim))
-        values = np.where(near & np.isnan(values), moved, values)
+    values = Stack.of(stretch.frames / stretch.scale, stretch.frames.dtype)
+    holes, random = Stack.of(near, values.dtype), np.random.default_rng(0)
+    values = others = only(values, 1 - holes)
+    for _ in range(_PATCHES):
+        values = _patch(values, holes, _shifted(random, others, 1))
     return values
+
+
+@cellwise
+def _patch(values: Array, holes: Array, others: Array) -> Array:
+    return jnp.where((holes > 0) & jnp.isnan(values), others, values)
 
 
 def _blocks(timeline: Timeline) -> list[tuple[slice, ...]]:
@@ -79,7 +88,7 @@ def _blocks(timeline: Timeline) -> list[tuple[slice, ...]]:
 def tail_of(timeline: Timeline, stretch: Stretch, near: np.ndarray, least: float) -> float:
     """The share of the matched filter that is beyond so many deviations, away from the tracks."""
     parts = (patched(stretch.cut(own), near[:, *own]) for own in _blocks(timeline))
-    return float(np.mean([np.mean(np.abs(_scores(timeline, own)) > least) for own in parts]))
+    return float(np.mean([np.mean(np.abs(_scores(timeline, own).host()) > least) for own in parts]))
 
 
 def decoy_tracks(
@@ -90,20 +99,20 @@ def decoy_tracks(
     A turned sign keeps clutter that lasts, and a shift of each frame keeps clutter of one sign.
     """
 
-    def tracks(stretch: Stretch, spoilt: Callable[[np.ndarray], np.ndarray]) -> list[Tracks]:
+    def tracks(stretch: Stretch, spoilt: Callable[[Stack], Stack]) -> list[Tracks]:
         parts = ((stretch.cut(own), near[:, *own]) for own in _blocks(timeline))
         return [_tracked(timeline, own[0], spoilt(patched(*own))) for own in parts]
 
     if isinstance(timeline.model.noise, GaussianNoise):
-        yield "turned", tracks(_to_turn(timeline, stretch, near), np.negative)
+        yield "turned", tracks(_to_turn(timeline, stretch, near), lambda values: values * -1.0)
     for seed in range(int(np.clip(_VALUES // near.size, 1, _MOST_SHIFTED))):
-        yield "shifted", tracks(stretch, functools.partial(_shifted, seed))
+        yield "shifted", tracks(stretch, functools.partial(_shifted, seed, count=len(near)))
 
 
-def _shifted(seed: int, values: np.ndarray) -> np.ndarray:
-    random = np.random.default_rng(seed)
-    shifts = random.integers(values.shape[1:], size=(len(values), values.ndim - 1))
-    return np.stack([np.roll(f, by, range(f.ndim)) for f, by in zip(values, shifts, strict=True)])
+def _shifted(seed: int | np.random.Generator, values: Stack, count: int) -> Stack:
+    """The frames, moved round by one random shift or by one for each."""
+    shifts = np.random.default_rng(seed).integers(values.shape, size=(count, values.rank))
+    return rolled(values, -shifts % values.shape)
 
 
 def _to_turn(timeline: Timeline, stretch: Stretch, near: np.ndarray) -> Stretch:
@@ -119,9 +128,9 @@ def _to_turn(timeline: Timeline, stretch: Stretch, near: np.ndarray) -> Stretch:
     return Stretch(stretch.first, frames, frame_changes(model, span.sigma, span.poses))
 
 
-def _tracked(timeline: Timeline, stretch: Stretch, values: np.ndarray) -> Tracks:
+def _tracked(timeline: Timeline, stretch: Stretch, values: Stack) -> Tracks:
     parts: list[Tracks] = []
-    stretch = stretch._replace(frames=values * stretch.scale)
+    stretch = stretch._replace(frames=values.host() * stretch.scale)
     job = Tracking(Excerpt(timeline, stretch), {"tracks": parts.append})
     with warnings.catch_warnings(action="ignore"):  # They would name frames of no recording.
         for _ in job.run(progress=False):
@@ -129,16 +138,17 @@ def _tracked(timeline: Timeline, stretch: Stretch, values: np.ndarray) -> Tracks
     job.finish()
     table, model = joined(parts), timeline.model
     cells = np.clip(
-        np.rint(cells_of(grid_of(model, table["frame"]), table)), 0, np.array(values.shape[1:]) - 1
+        np.rint(cells_of(grid_of(model, table["frame"]), table)), 0, np.array(values.shape) - 1
     )
-    scores = _scores(timeline, values)[table["frame"] - stretch.first, *cells.astype(int).T]
+    scores = _scores(timeline, values).host()[table["frame"] - stretch.first, *cells.astype(int).T]
     return Tracks(table.to_dict() | {"score": scores})
 
 
-def _scores(timeline: Timeline, values: np.ndarray) -> np.ndarray:
+def _scores(timeline: Timeline, values: Stack) -> Stack:
     """The matched filter of `patched` values in deviations, or 0 unless the noise is Gaussian."""
     model = timeline.model
     if not isinstance(model.noise, GaussianNoise):
-        return np.zeros_like(values)
-    unit = 1 if model.background.measure_noise else model.noise.sigma
-    return matched(Stack.of(values / unit), width_in_cells(model)).host()
+        return known(values, 0) * 0.0
+    if not model.background.measure_noise:
+        values = values / Stack.of(np.full((1, *values.shape), model.noise.sigma), values.dtype)
+    return matched(values, width_in_cells(model))
