@@ -19,6 +19,8 @@ _REACH, _NEAREST = 8.0, 8
 _LASTING = 4.0
 # In widths: how far a path is moved aside, where its own light is under 5% and under 0.02%.
 _ASIDE = 2.5, 4.2
+# In usual widths: the filter that measures stray light, whose rings are finer than a spot.
+_FINE = 0.7
 # In its own errors: how far stray light must be above none, to count at all.
 _SURE = 3.0
 # A log likelihood ratio that no sum over a span makes anything of.
@@ -75,7 +77,9 @@ def worth(span: Span, prior: Prior, states: States) -> np.ndarray:
     )
     turned = spots.cells[hosts] + _turned(offsets)
     places = np.concatenate([spots.cells[None, rows], turned, spots.cells[peers] + offsets])
-    found = span.residual_at(prior, states.rows(alone), 1, states.frame[rows], places, bare=True)
+    found = span.residual_at(
+        prior, states.rows(alone), _FINE, states.frame[rows], places, bare=True
+    )
     (here,), sides, alike = np.split(states.sign[rows] * found, [1, 1 + len(turned)])
     # A peak on one other side may be one more target, but a dip is not.
     power = np.maximum(np.median(sides**2, 0), np.mean(np.minimum(sides, 0) ** 2, 0))
