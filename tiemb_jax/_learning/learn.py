@@ -55,6 +55,8 @@ from tiemb_jax._smoother.update import updated
 
 # How far a track's log likelihood ratio must exceed the logarithm of the number of values.
 _MARGIN = 7.0
+# What a lone track gains from a model whose brightness, width and step were fitted to it.
+_FITTED = 3.0
 # In cells, the widest spot. In widths, a first guess at the step, and the reach of a spot's dips.
 _WIDEST, _STEP, _APART = 12.0, 1.5, 7.0
 
@@ -127,7 +129,8 @@ def _credible(tracks: Smoothed, known: Known) -> bool:
     """Whether some track has more evidence than noise would give any, and is of a spot."""
     if len(set(tracks.states.frame)) < 2 or (known.width is None and tracks.prior.width >= _WIDEST):
         return False
-    return bool(fair_evidence(tracks).max() > math.log(tracks.span.frames.size) + _MARGIN)
+    least = math.log(tracks.span.frames.size) + _MARGIN + _FITTED
+    return bool(fair_evidence(tracks).max() > least)
 
 
 def _with_more(tracks: Smoothed, paths: Paths, sign: int) -> Smoothed:
