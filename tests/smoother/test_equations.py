@@ -11,53 +11,19 @@ from hypothesis import strategies as st
 from scipy import linalg, ndimage, special, stats
 
 import tiemb_jax as tj
+from tests.smoother.spans import WALK, model_of, prior_of, sighted, span_of, states_at
 from tiemb_jax._learning.motion import MODES, refitted_motion, simplest_motion, with_motion
 from tiemb_jax._maths.programs import Program
 from tiemb_jax._maths.small import eliminated
 from tiemb_jax._models.validate import checked
 from tiemb_jax._smoother.chains import smoothed
-from tiemb_jax._smoother.link import relinked
-from tiemb_jax._smoother.merge import merged
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.propose import peaks
 from tiemb_jax._smoother.rounds import best_tracks
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.spot import covariance_of, in_general_form, peaks_of, traits_of
-from tiemb_jax._smoother.states import States
 from tiemb_jax._smoother.tables import measured
 from tiemb_jax._smoother.update import updated
-
-WALK = tj.Brownian(intensity=0.3)
-
-
-def model_of(motion=WALK, **signal):
-    spot = tj.GaussianSpot(**{"amplitude": 10.0, "width": 1.5} | signal)
-    noise, birth = tj.GaussianNoise(sigma=1.0), tj.DataBirth(rate=0.1, speed=0.8)
-    return checked(tj.Model(signal=spot, noise=noise, motion=motion, birth=birth))
-
-
-def prior_of(motion=WALK, shape=(32, 32), **signal):
-    return Prior.of_spots(in_general_form(model_of(motion, **signal)), shape)
-
-
-def span_of(frames, gaps=None):
-    one, origins = np.ones((), np.float32), np.zeros((len(frames), frames.ndim - 1))
-    return Span(frames.astype(np.float32), one, {"noise.sigma": one}, gaps, origins)
-
-
-def states_at(span, prior, frame, track, cells):
-    usual = np.tile(prior.traits.mean, (len(frame), 1))
-    motion = span.at_cells(prior, frame, cells)
-    return States.guessed(prior, frame, track, 1 + 0 * frame, motion, usual).in_order()
-
-
-def sighted(prior, places, error, gaps=None):
-    """Blank frames, and states whose sites are densities around places [tracks, frames, 2]."""
-    track, frame = np.indices(places.shape[:2]).reshape(2, -1)
-    span = span_of(np.zeros((places.shape[1], 32, 32)), gaps)
-    states = states_at(span, prior, frame, track, places.reshape(-1, 2)[:, ::-1])
-    curvature, ratio = states.curvature + np.eye(2) / error, -np.log(2 * np.pi * error)
-    return span, states._replace(curvature=curvature, ratio=states.ratio + ratio)
 
 
 def dense(prior, steps, places, error):
@@ -217,17 +183,6 @@ def test_a_velocity_must_last_to_be_taken_for_constant(kind, sums):
     assert simplest_motion(smoothed(span, prior, states), list(MODES)[:2])[1] == kind
 
 
-def test_brightness_settles_who_is_who_after_a_meeting():
-    prior = prior_of(amplitude_spread=5.0, amplitude_scale="log")
-    offsets = np.abs(np.arange(-6, 7))[:, None] * [0, 0.4]
-    span, states = sighted(prior, 16 + np.stack([offsets, -offsets]), 0.01)
-    states.measured[:, 0] += (states.track == 0) ^ (states.frame > 6)
-    states = states._replace(error=0 * states.error + 0.01, ratio=states.ratio + 50)
-    states = relinked(span, prior, states).states
-    bright = states.measured[:, 0] > states.measured[:, 0].mean()
-    assert len(set(zip(states.track, bright, strict=True))) == len(set(states.track)) == 2
-
-
 @given(st.integers(0, 99))
 def test_light_that_is_touched_up_equals_that_drawn_afresh(seed):
     random, prior = np.random.default_rng(seed), prior_of(halo=[0.05, -0.02, 0.01])
@@ -239,21 +194,6 @@ def test_light_that_is_touched_up_equals_that_drawn_afresh(seed):
     images = [own.light(prior, later) for own in (used, span_of(np.zeros((3, 32, 32))))]
     assert images[0].max() > 5
     np.testing.assert_allclose(*images, atol=1e-4)
-
-
-@pytest.mark.parametrize(
-    ("peak", "pieces"), [(3.0, [range(25), range(12, 40)]), (1.5, [range(24, 40)])]
-)
-def test_pieces_that_overlap_or_fall_short_become_one_whole_track(peak, pieces):
-    prior = prior_of(tj.Brownian(intensity=0.01), amplitude=peak, amplitude_spread=peak / 2)
-    y, x = np.ogrid[:32, :32]
-    spot = peak * np.exp(-((x - 15) ** 2 + (y - 16) ** 2) / 4.5)
-    span = span_of(spot + np.random.default_rng(0).normal(size=(40, 32, 32)))
-    frame, track = np.concatenate(pieces), np.repeat(range(len(pieces)), list(map(len, pieces)))
-    seeds = states_at(span, prior, frame, track, np.tile([16.0, 15], (len(frame), 1)))
-    states = best_tracks(span, prior, seeds).states
-    assert states.last.sum() == 1
-    assert len(states.frame) >= 38
 
 
 def test_frames_of_another_size_and_other_spots_compile_nothing(monkeypatch):
@@ -270,50 +210,6 @@ def test_frames_of_another_size_and_other_spots_compile_nothing(monkeypatch):
     assert tracked((6, 32, 32), width=1.3) == 2
     monkeypatch.setattr(Program, "_loaded", lambda self, *_: pytest.fail(f"{self.name} compiled"))
     assert tracked((9, 150, 201), width=3.0, halo=[0.001, 0, 0], blinking=[0.1, 0.5]) == 2
-
-
-def spots_at(peak, *columns, frames=20):
-    y, x = np.ogrid[:32, :32]
-    spots = sum(peak * np.exp(-((x - own) ** 2 + (y - 16) ** 2) / 4.5) for own in columns)
-    return spots + np.random.default_rng(0).normal(size=(frames, 32, 32))
-
-
-@pytest.mark.parametrize(("columns", "count"), [([15.5], 1), ([14, 17], 2)])
-def test_two_tracks_become_one_only_if_they_share_a_spot(columns, count):
-    prior = prior_of(amplitude=15.0, amplitude_spread=10.0, amplitude_scale="log")
-    span, (track, frame) = (
-        span_of(spots_at(30 / count, *columns)),
-        np.indices((2, 20)).reshape(2, -1),
-    )
-    seeds = states_at(span, prior, frame, track, np.c_[16 + 0 * frame, 14.5 + 2 * track])
-    tracks = merged(smoothed(span, prior, updated(span, prior, seeds, 6)))
-    assert (tracks.states.last.sum(), len(tracks.states.frame)) == (count, 20 * count)
-
-
-def test_a_dim_track_grows_to_both_ends_of_a_long_span():
-    prior, frame = prior_of(tj.Brownian(intensity=0.01), amplitude=1.3), np.arange(90, 110)
-    span = span_of(spots_at(1.3, 15, frames=200))
-    seeds = states_at(span, prior, frame, 0 * frame, np.tile([16.0, 15], (20, 1)))
-    states = best_tracks(span, prior, seeds).states
-    assert states.last.sum() == 1 and len(states.frame) > 190
-
-
-def test_a_tail_of_noise_does_not_take_its_track_with_it():
-    prior, frame = prior_of(), np.arange(20)
-    span, states = sighted(prior, np.full((1, 20, 2), 16.0), 0.3)
-    tracks = relinked(
-        span, prior, states._replace(ratio=states.ratio + np.where(frame < 10, 6, -3))
-    )
-    assert tracks.states.frame[tracks.odds() > 0].tolist() == list(range(10))
-
-
-def test_two_first_tracks_on_one_dim_target_leave_one():
-    prior = prior_of(tj.Brownian(intensity=0.001), amplitude=0.6)
-    span, (track, frame) = span_of(spots_at(0.6, 15, frames=60)), np.indices((2, 60)).reshape(2, -1)
-    seeds = states_at(span, prior, frame, track, np.c_[16 + 0 * frame, 14.8 + 0.4 * track])
-    states = best_tracks(span, prior, seeds, dim=True).states
-    assert (states.last.sum(), len(states.frame)) == (1, 60)
-    assert states.motion[:, 0].mean() == pytest.approx(15, abs=0.5)
 
 
 def test_a_late_birth_has_the_odds_of_the_birth_rate_whatever_the_survival():
@@ -338,16 +234,3 @@ def test_the_evidence_in_skewed_noise_is_that_of_its_own_density():
     states = updated(span, prior, states._replace(cavity_variance=1e-8 * states.cavity_variance), 1)
     exact = (stats.rice.logpdf(frames, spot) - stats.rayleigh.logpdf(frames)).sum(axis=(1, 2))
     np.testing.assert_allclose(states.ratio, exact, atol=0.01)
-
-
-def test_no_track_passes_from_one_stretch_to_the_next():
-    prior, one = prior_of(), np.ones((), np.float32)
-    span = Span(
-        spots_at(10, 15).astype("f4"), one, {"noise.sigma": one}, None, np.zeros((20, 2)), [12, 8]
-    )
-    seeds = states_at(span, prior, np.arange(9), np.zeros(9, int), np.tile([16.0, 15], (9, 1)))
-    states = best_tracks(span, prior, seeds).states
-    assert sorted(zip(states.frame[states.first], states.frame[states.last], strict=True)) == [
-        (0, 11),
-        (12, 19),
-    ]
