@@ -1,5 +1,7 @@
 """Measuring how the scene moves."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -34,7 +36,7 @@ _SURE = 5.5
 _MEMORY = 0.7
 # A scene keeps this share of its likeness over half a span, and a crowd does not.
 _LASTING = 0.8
-# How far a feature reaches, in cells.
+# How far a feature reaches at least, in cells.
 _FEATURE = 8
 # The most that a frame is expected to turn, in radians, from one estimate to the next.
 _TURN = 0.01
@@ -148,6 +150,20 @@ def agreement(detail: Stack, poses: Poses) -> float:
     return float(products(aligned.sum()).sum() - products(aligned).sum())
 
 
+def _beside_features(image: np.ndarray) -> np.ndarray:
+    """1 away from an image's two strongest features. Each ends where its ring is as weak as most."""
+    kept, cells = np.ones_like(image), np.indices(image.shape, sparse=True)
+    usual = np.median(np.abs(image[image != 0])) if image.any() else 0
+    for _ in range(2):
+        peak = np.unravel_index(np.argmax(np.abs(image) * kept), image.shape)
+        steps = (np.abs(own - at) for own, at in zip(cells, peak, strict=True))
+        away = functools.reduce(np.maximum, steps)
+        rings = np.bincount(away.ravel(), image.ravel()) / np.bincount(away.ravel())
+        loud = np.append(np.abs(rings[_FEATURE + 1 :]) > usual, False)
+        kept *= away > _FEATURE + loud.argmin()
+    return kept
+
+
 def scene_moves(detail: Stack, poses: Poses) -> bool:
     """Whether the poses make frames more alike, also without the two features that weigh most.
 
@@ -156,11 +172,7 @@ def scene_moves(detail: Stack, poses: Poses) -> bool:
     if poses.still:
         return False
     aligned = poses.to_canvas(detail, 1)
-    weight, kept = np.abs(aligned.sum().host()[0]), np.ones(poses.canvas, np.float32)
-    for _ in range(2):
-        peak = np.unravel_index(np.argmax(weight * kept), kept.shape)
-        kept[tuple(slice(max(at - _FEATURE, 0), at + _FEATURE + 1) for at in peak)] = 0
-    marks = Stack.of(kept[None])
+    marks = Stack.of(_beside_features(aligned.sum().host()[0])[None])
     resting, aligned = detail * poses.to_frames(marks), aligned * marks
     # Fitting the poses to noise gains about a cell of the detail for each of their numbers.
     chance = (detail.rank + 2) * cells_in(_FINE, detail.rank) / _LOUDEST**2
