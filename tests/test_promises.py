@@ -179,6 +179,7 @@ def test_a_job_of_format_2_that_had_learnt_its_model_is_finished(
         ("deep", "", "Resuming after 128 frames"),
         ("wrapped", "--set grid.wrap=[true,false]", "Resuming after 128 frames"),
         ("wrapped", "--set grid.wrap=[true,false] --ends ends.csv", "kept no ends"),
+        ("wrapped", "--set grid.wrap=[true,false] --ends ends.csv", "Resuming after 128 frames"),
     ],
 )
 def test_a_job_of_format_2_that_adds_up_frames_is_finished(stored, capsys, kind, flags, words):
@@ -227,3 +228,15 @@ def test_every_key_of_a_stored_model_is_kept(name, tmp_path):
     tj.save_model(tj.load_model(STORED / name), tmp_path / name)
     old, new = (tomllib.loads((own / name).read_text("utf-8")) for own in (STORED, tmp_path))
     assert all(old[name].items() <= new[name].items() for name in old if name != "format")
+
+
+@pytest.mark.slow
+def test_a_job_of_format_2_starts_again_for_ends_that_only_the_filter_has(
+    stored, capsys, monkeypatch
+):
+    monkeypatch.setattr("tiemb_jax._pipeline.timeline.can_smooth", lambda _: False)
+    line = "track frames.npy -c model-1.toml --set birth.depth=8 --set grid.wrap=[true,false]"
+    assert main(f"{line} --ends ends.csv -o a.csv --checkpoint checkpoint-2-wrapped".split()) == 0
+    assert "Starting again" in capsys.readouterr().err
+    ends = np.loadtxt("ends.csv", delimiter=",", skiprows=1)
+    assert set(ends[:, 0]) == set(tj.load_tracks("a.csv")["track"])

@@ -1,7 +1,5 @@
 """Measuring how the scene moves."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -151,13 +149,12 @@ def agreement(detail: Stack, poses: Poses) -> float:
 
 
 def _beside_features(image: np.ndarray) -> np.ndarray:
-    """1 away from an image's two strongest features. Each ends where its ring is as weak as most."""
-    kept, cells = np.ones_like(image), np.indices(image.shape, sparse=True)
+    """1 away from an image's two strongest features. Each ends where its ring fades."""
+    kept, cells = np.ones_like(image), np.indices(image.shape)
     usual = np.median(np.abs(image[image != 0])) if image.any() else 0
     for _ in range(2):
         peak = np.unravel_index(np.argmax(np.abs(image) * kept), image.shape)
-        steps = (np.abs(own - at) for own, at in zip(cells, peak, strict=True))
-        away = functools.reduce(np.maximum, steps)
+        away = np.abs(cells.T - peak).max(axis=-1).T
         rings = np.bincount(away.ravel(), image.ravel()) / np.bincount(away.ravel())
         loud = np.append(np.abs(rings[_FEATURE + 1 :]) > usual, False)
         kept *= away > _FEATURE + loud.argmin()

@@ -90,7 +90,7 @@ def _timeline(model: Model, recording: Recording) -> Timeline:
     timeline = Timeline(checked(dataclasses.replace(model, filter=settings)), recording)
     if not timeline.whole.filter.settle:
         raise InputError(
-            "`start` needs a model whose tracks can be settled: compact spots on a plain grid, "
+            "`start` needs a model whose tracks can be settled: compact spots on a grid, "
             "with births from the data. Use `fit` for any other."
         )
     return timeline
@@ -205,8 +205,12 @@ def _drawn_states(model: Model, table: Tracks, count: int, slots: int) -> np.nda
     usual = {name: np.full(len(table), own.mean) for name, own in entries.items()}
     states = np.column_stack([(usual | table.to_dict())[name] for name in model.state_names])
     random, frame = np.random.default_rng(0), table["frame"]
-    for entry in position_entries(model):
-        states[:, entry] += random.normal(0, table[f"sigma_{model.state_names[entry]}"])
+    draws = random.standard_normal((len(position_entries(model)), len(table)))
+    if len(draws) > 1:
+        alike = np.clip(table["correlation"], -1, 1)
+        draws[1] = alike * draws[0] + np.sqrt(1 - alike**2) * draws[1]
+    for entry, own in zip(position_entries(model), draws, strict=True):
+        states[:, entry] += own * table[f"sigma_{model.state_names[entry]}"]
     whole = np.full((count, slots, states.shape[1]), np.nan)
     whole[..., len(model.motion.state_names) :] = [own.mean for own in entries.values()]
     whole[frame, np.arange(len(frame)) - np.searchsorted(frame, frame)] = states

@@ -33,7 +33,7 @@ from tiemb_jax._maths.readout import peak_values
 from tiemb_jax._models.birth import DataBirth
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.manoeuvres import Switching
-from tiemb_jax._models.model import Model, position_entries
+from tiemb_jax._models.model import Model
 from tiemb_jax._models.profile import HALO_RADII
 from tiemb_jax._smoother.chains import Smoothed, smoothed
 from tiemb_jax._smoother.link import relinked
@@ -117,12 +117,7 @@ def _seen_from(tracks: Smoothed, origins: np.ndarray) -> Smoothed:
     """The same tracks in the same cells, with their positions measured from other origins."""
     span, prior, states = copy.copy(tracks.span), tracks.prior, tracks.states
     moves, span.origins = (origins - span.origins)[states.frame], origins
-    values, mean, motion = states.values.copy(), states.cavity_mean.copy(), states.motion.copy()
-    values[:, prior.positions] += moves
-    mean[:, prior.positions] += moves
-    motion[:, position_entries(prior.model)] += moves
-    states = states._replace(values=values, cavity_mean=mean, motion=motion)
-    return tracks._replace(span=span, states=states)
+    return tracks._replace(span=span, states=states.shifted(prior, moves))
 
 
 def _credible(tracks: Smoothed, known: Known) -> bool:

@@ -17,6 +17,8 @@ AXES_OF = {
     "range-doppler-azimuth": ("range", "range rate", "azimuth"),
 }
 """For each kind, what its columns, its rows and any slices measure."""
+PLATFORM = ("grid.origin", "grid.velocity", "grid.heading")
+"""The keys that change as a radar moves."""
 
 
 @part
@@ -87,11 +89,12 @@ class RadarGrid(Grid):
         if self.dimensions > 1:
             angle = xp.radians(found["azimuth"] + self.heading)
             ways = {"x": xp.sin(angle), "y": xp.cos(angle)}
+        origin, velocity = xp.asarray(self.origin), xp.asarray(self.velocity)
         state = {
-            n: self.origin[a] + found["range"] * way for a, (n, way) in enumerate(ways.items())
+            n: origin[..., a] + found["range"] * way for a, (n, way) in enumerate(ways.items())
         }
         for a, (name, way) in enumerate(ways.items()) if "range rate" in found else ():
-            state[f"v{name}"] = self.velocity[a] + found["range rate"] * way
+            state[f"v{name}"] = velocity[..., a] + found["range rate"] * way
         return state
 
     def bounds(self, shape: tuple[int, ...]) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from tiemb_jax._models.birth import DataBirth
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model, position_entries
 from tiemb_jax._models.noise import GaussianNoise, KNoise, RayleighNoise, RiceNoise
+from tiemb_jax._models.radar import PLATFORM, RadarGrid
 from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._models.table import TabulatedSpot
 
@@ -70,14 +71,16 @@ def ignored_keys(given: Any, usable: Model) -> str:
 
 def can_smooth(model: Model) -> bool:
     """Whether the smoother takes a model's geometry, motion and settings."""
-    motion, birth = model.motion, model.birth
+    motion, birth, grid = model.motion, model.birth, model.geometry
     return (
-        (type(model.geometry), type(birth)) == (Grid, DataBirth)
+        type(grid) in (Grid, RadarGrid)
+        and type(birth) is DataBirth
         and model.noise.cellwise
-        and len(position_entries(model)) == model.geometry.rank
+        and (bool(grid.measured) or len(position_entries(model)) == grid.rank)
         and motion.survival_factor is None
-        and not any(model.geometry.periodic)
-        and all(key.startswith(("noise.", "background.")) for key in model.per_frame or ())
+        and all(
+            key.startswith(("noise.", "background.", *PLATFORM)) for key in model.per_frame or ()
+        )
         and model.filter.keeps_ended
         and model.filter.revisable
         and model.filter.smooth is not False

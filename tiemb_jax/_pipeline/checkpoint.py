@@ -121,10 +121,11 @@ class Checkpoint:
         for name, digest in self.identity.items():
             if header["identity"].get(name) != digest:
                 raise self._unusable(f"was made with a different {name}")
-        if endless and not self.revised:
-            log.warning(
-                f"The earlier release that began {self.folder} kept no ends. Starting again."
-            )
+        words = f"The earlier release that began {self.folder} kept no ends."
+        if endless and self.revised:
+            log.info(f"{words} The smoother finds them again.")
+        elif endless:
+            log.warning(f"{words} Starting again.")
             self.path.unlink()
             self._rows("tracks").unlink(missing_ok=True)
             return {}, {}

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from tiemb_jax._models.model import position_entries
 from tiemb_jax._pipeline.records import Records, lasting_rows, together
 from tiemb_jax._pipeline.steps import Steps
 from tiemb_jax._pipeline.timeline import Timeline
@@ -23,32 +22,34 @@ def seeds_of(timeline: Timeline, records: Records, span: Span, prior: Prior, fir
     """
     model, rows = timeline.model, lasting_rows(records)
     if timeline.plan.bank is not None:
-        rows = together([rows, *_pasts(timeline, rows, prior, first)])
+        rows = together([rows, *_pasts(timeline, rows, span, prior, first)])
     if model.signal.blinking is not None:
         rows = rows.rows(rows.chances[:, 0] < 0.5)
-    mean, places = rows.mean[:, 0].astype(float), list(position_entries(model))
+    mean, own = rows.mean[:, 0].astype(float), np.arange(len(prior.entries))
     sign, traits = _traits(prior, dict(zip(model.state_names, mean.T, strict=True)), len(mean))
     motion = mean[:, : len(model.motion.state_names)]
     frame, track = rows.at.astype(int) - first, rows.track.astype(int)
     states = States.guessed(prior, frame, track, sign, motion, traits)
     if timeline.plan.bank is None:
         return states.in_order()
-    variances = _SHARED * rows.covariance[:, places, places].astype(float)
-    states.curvature[:, prior.positions, prior.positions] = 1 / np.maximum(variances, 1e-12)
+    variances = _SHARED * rows.covariance[:, prior.entries, prior.entries].astype(float)
+    states.curvature[:, own, own] = 1 / np.maximum(variances, 1e-12)
     states = smoothed(span, prior, states.in_order()).states
     states.values[:, : len(prior.entries)] = states.motion[:, prior.entries]
     return states
 
 
-def _pasts(timeline: Timeline, rows: Records, prior: Prior, first: int) -> list[Records]:
+def _pasts(
+    timeline: Timeline, rows: Records, span: Span, prior: Prior, first: int
+) -> list[Records]:
     """Each track, carried back over the frames whose sum found it, while its course is known."""
-    bank, places = timeline.plan.bank, list(position_entries(timeline.model))
+    bank, steps, read = timeline.plan.bank, Steps(timeline.model, timeline.gaps), prior.entries
     assert bank is not None
-    steps, limits = Steps(timeline.model, timeline.gaps), (prior.widths[::-1] * prior.grid.spacing)
     pasts = [rows.rows(np.diff(rows.track, prepend=-1) != 0)]
     for _ in range(bank.depth):
-        known = (pasts[-1].covariance[:, places, places] < limits**2).all(axis=1)
-        if not len((own := pasts[-1].rows(known & (pasts[-1].at > first))).at):
+        own = pasts[-1].rows(pasts[-1].at > first)
+        state = own.mean[:, 0, read].astype(float), own.covariance[:, read, read]
+        if not len((own := own.rows(span.doubt(prior, own.at - first, *state) < 1)).at):
             break
         mean, transition, noise = steps.backward(own.at, own.mean[:, 0], own.covariance)
         covariance = transition @ own.covariance @ transition.mT + noise

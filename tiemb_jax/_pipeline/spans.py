@@ -14,6 +14,7 @@ from tiemb_jax._maths.stacks import Held, Stack
 from tiemb_jax._models.footprint import width_of
 from tiemb_jax._models.model import resolved
 from tiemb_jax._models.per_frame import at_frame, for_frames, with_values
+from tiemb_jax._models.radar import PLATFORM
 from tiemb_jax._pipeline.engine import Chunk
 from tiemb_jax._pipeline.guards import precision_of
 from tiemb_jax._pipeline.records import Records, together
@@ -69,7 +70,8 @@ class Spans:
         prior = _prior(self.timeline)
         changes = {key: 1 + 0 * values[:1] for key, values in (chunk.changes or {}).items()}
         planes = _noise(self.timeline, prior, Stretch(0, chunk.frames[0, :1], changes))[2]
-        prepare(prior, planes if prior.spot is None else ["noise.sigma"])
+        planes = planes if prior.spot is None else {"noise.sigma": None}
+        prepare(prior, planes, _platform(self.timeline, range(1)))
 
     def remember(self, chunk: Chunk) -> None:
         """Keep the frames of a chunk, and what was measured of them."""
@@ -122,7 +124,8 @@ class Spans:
         del rows
         self.frames = {k: own for k, own in self.frames.items() if k >= kept}
         planes = {"noise.sigma": deviation} if prior.spot is not None else planes
-        span = Span(frames, deviation, planes, None if gaps is None else gaps[numbers], origins)
+        gaps, platform = None if gaps is None else gaps[numbers], _platform(timeline, numbers)
+        span = Span(frames, deviation, planes, gaps, origins, None, platform)
         if timeline.tiled:
             seeds = filtered(span, prior)
         else:
@@ -141,6 +144,11 @@ def _joined(count: int, parts: Iterator[Any]) -> Any:
             into.array[done : done + len(frames)] = values
         done += len(frames)
     return whole
+
+
+def _platform(timeline: Timeline, numbers: range) -> dict[str, np.ndarray]:
+    series = for_frames(timeline.model, np.array(numbers)).per_frame or {}
+    return {key[5:]: np.asarray(series[key], float) for key in PLATFORM if key in series}
 
 
 def _prior(timeline: Timeline) -> Prior:

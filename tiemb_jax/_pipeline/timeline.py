@@ -21,7 +21,7 @@ from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model, resolved
 from tiemb_jax._models.newborn import initial_count
 from tiemb_jax._models.per_frame import at_frame, check_frame_count, with_values
-from tiemb_jax._models.signal import GaussianSpot
+from tiemb_jax._models.signal import GaussianSpot, PointSignal
 from tiemb_jax._models.table import TabulatedSpot
 from tiemb_jax._models.usable import can_smooth
 from tiemb_jax._pipeline.assemble import folded_table
@@ -258,7 +258,9 @@ def _has_spots(model: Model, shape: tuple[int, ...]) -> bool:
     if has_general_form(model):
         return True
     plan = make_plan(model, shape, quiet=True)
-    return plan.solver == "fast" and plan.footprint.placed_by == "position" and bool(plan.template)
+    echo = bool(model.geometry.measured) and isinstance(model.signal, PointSignal)
+    placed = echo or plan.footprint.placed_by == "position"
+    return plan.solver == "fast" and placed and bool(plan.template)
 
 
 def _times_of(recordings: Sequence[Recording]) -> list[np.ndarray]:

@@ -12,6 +12,7 @@ from jax import Array
 
 from tiemb_jax._maths.programs import FOR_LANES, program
 from tiemb_jax._maths.threads import in_parallel
+from tiemb_jax._models.model import position_entries
 from tiemb_jax._smoother import messages
 from tiemb_jax._smoother.blocks import (
     LANES,
@@ -23,6 +24,7 @@ from tiemb_jax._smoother.blocks import (
     scanned,
     unpacked,
 )
+from tiemb_jax._smoother.laps import whole_laps
 from tiemb_jax._smoother.messages import Belief, Message, Posterior, Step, given, newborn, with_site
 from tiemb_jax._smoother.prior import Dynamics, Prior
 from tiemb_jax._smoother.span import Span
@@ -79,7 +81,7 @@ def _forwards(dynamics: Dynamics, carry: Array, items: Any, count: Array) -> Any
         moved = messages.predicted(dynamics, belief, step_over(periods, *belief[2:4]))
         born = newborn(dynamics, site.centre)
         prior = jax.tree.map(functools.partial(jnp.where, first > 0), born, moved)
-        whole = messages.posterior(usual, prior, *map(_unpacking(dynamics, Message), item[2:]))
+        whole = messages.posterior(dynamics, prior, *map(_unpacking(dynamics, Message), item[2:]))
         belief = given(usual, prior, site)[0]
         return packed(belief), (belief.score, belief.modes, packed(whole))
 
@@ -117,6 +119,7 @@ class Passes:
 
     def __init__(self, span: Span, prior: Prior, states: States) -> None:
         self.times, self.sites = span.times[states.frame], _sites(prior, states)
+        self.prior, self.states = prior, states
         self.shapes = messages.shapes_of(prior.dynamics)
         with jax.enable_x64(True):
             self.dynamics = jax.device_put(prior.dynamics)
@@ -181,12 +184,17 @@ class Passes:
         self, tails: np.ndarray, heads: np.ndarray, beliefs: np.ndarray, futures: Futures
     ) -> list[np.ndarray]:
         """`_joined` for links from some states, whose beliefs are in a table, to some others."""
-        periods = self.times[heads] - self.times[tails]
+        periods, beliefs = self.times[heads] - self.times[tails], beliefs.take(tails, 0)
+        if (prior := self.prior).laps.any():
+            steps = (self.states.values[heads] - self.states.values[tails])[:, prior.positions]
+            mean = columns(Belief, self.shapes[Belief], beliefs).mean
+            group, entry = np.divmod(position_entries(prior.model), mean.shape[1])
+            mean[:, entry, group] += whole_laps(steps, prior.laps)[..., None]
 
         def one(call: tuple[np.ndarray, int, Any]) -> list[np.ndarray]:
             places, real, used = call
             ends = (table.take(heads[places], 0) for table in (self.sites, futures.both))
-            items = beliefs.take(tails[places], 0), *ends, periods[places]
+            items = beliefs.take(places, 0), *ends, periods[places]
             return [listed(own, real) for own in self._call(_joined, None, items, used)[1]]
 
         found = in_parallel(one, calls(np.arange(len(heads)), _BLOCKS))

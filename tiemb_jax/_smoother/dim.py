@@ -4,6 +4,7 @@ import numpy as np
 
 from tiemb_jax._smoother.chains import Smoothed, smoothed
 from tiemb_jax._smoother.grow import grown
+from tiemb_jax._smoother.laps import shortest
 from tiemb_jax._smoother.merge import CLOSE
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.propose import HOPEFUL
@@ -12,7 +13,7 @@ from tiemb_jax._smoother.states import States
 from tiemb_jax._smoother.update import neighbours, updated
 
 # Passes stop when under this share of the states move by so many deviations, or after so many.
-_UNSETTLED, _MOVED, _PASSES = 0.05, 0.2, 6
+_UNSETTLED, _MOVED, _PASSES = 0.05, 0.2, 12
 # In each round, the share of its states that a losing track may have on a better one.
 _SHARED = 0.5, 0.0, 0.0
 
@@ -29,8 +30,9 @@ def completed(span: Span, prior: Prior, states: States) -> States:
         if not (weak := odds <= 0).any():
             break
         other = neighbours(span, prior, states)[:, 0]
-        places = span.cells(prior, states) / prior.widths
-        close = (other >= 0) & (np.linalg.norm(places - places[other], axis=1) < CLOSE)
+        cells = span.cells(prior, states)
+        apart = np.linalg.norm(shortest(prior, cells - cells[other]) / prior.widths, axis=1)
+        close = (other >= 0) & (apart < CLOSE)
         kept = ~weak | (
             states.track_sums(close & (odds[other] > odds)) <= most * states.track_sums()
         )
@@ -42,13 +44,15 @@ def completed(span: Span, prior: Prior, states: States) -> States:
 def converged(span: Span, prior: Prior, states: States) -> Smoothed:
     """The tracks, once the sites of the dim ones were measured where all their frames put them.
 
-    Bright ones gain nothing by that. It would bend them to links that may be wrong.
+    So are those that overlap, since each holds the other back. Bright ones that stand alone gain
+    nothing by that. It would bend them to links that may be wrong.
     """
     size = len(prior.entries)
     for _ in range(_PASSES):
-        tracks = smoothed(span, prior, updated(span, prior, states, 3, afresh=False))
-        states = tracks.states
+        states = updated(span, prior, states, 3, afresh=False)
         dim = states.track_sums(states.ratio) < HOPEFUL**2 / 2 * states.track_sums()
+        dim |= states.crowd != 0
+        states = (tracks := smoothed(span, prior, states)).states
         means, variances = (
             own[:, prior.entries] for own in (states.motion, tracks.posterior.variance)
         )

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from tiemb_jax._smoother.chains import Passes, Smoothed, smoothed
+from tiemb_jax._smoother.laps import on_rings, unwrapped
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.states import States
@@ -40,7 +41,7 @@ def relinked(span: Span, prior: Prior, states: States) -> Smoothed:
         if wanted.any():
             track, new = states.track.copy(), _swept(span, prior, states.rows(wanted), gap)
             track[wanted] = new + (0 if wanted.all() else track.max() + 1)
-            states = states._replace(track=track).in_order()
+            states = unwrapped(prior, states._replace(track=track).in_order())
     return smoothed(span, prior, states)
 
 
@@ -107,10 +108,12 @@ class _Gate:
     """Finds the states that are near enough to be linked."""
 
     def __init__(self, span: Span, prior: Prior, states: States, longest: int) -> None:
-        blur = (prior.widths[::-1] * prior.grid.spacing) ** 2 / 2
+        blur = prior.lengths**2 / 2
         unit = blur + sum(prior.strays)
         self.variances = [float(np.max(own / unit)) for own in (blur, *prior.strays)]
-        self.places = states.values[:, prior.positions] / np.sqrt(unit)
+        self.places = on_rings(
+            states.values[:, prior.positions] / unit**0.5, prior.laps / unit**0.5
+        )
         self.states, self.times, self.longest = (
             states,
             span.times[states.frame],

@@ -8,6 +8,7 @@ adds, and the linking weighs that as it weighs any evidence.
 import numpy as np
 
 from tiemb_jax._smoother.chains import Smoothed, smoothed
+from tiemb_jax._smoother.laps import shortest, whole_laps
 from tiemb_jax._smoother.link import relinked
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.span import Span
@@ -82,10 +83,10 @@ def _candidates(
 
     No track is in two pairs. The stronger state comes first.
     """
-    near, places = neighbours(span, prior, states), span.cells(prior, states) / prior.widths
+    near, cells = neighbours(span, prior, states), span.cells(prior, states)
     one, column = np.nonzero(near > np.arange(len(near))[:, None])
     other, scales = near[one, column], prior.scales(states.traits)[0]
-    squares = np.square(places[one] - places[other]).sum(axis=1)
+    squares = np.square(shortest(prior, cells[one] - cells[other]) / prior.widths).sum(axis=1)
     close = squares < CLOSE**2 * (scales[one] ** 2 + scales[other] ** 2) / 2
     scores = np.sqrt(states.energy) / span.noise_at(prior, states)
     close &= (states.sign[one] == states.sign[other]) & (scores[one] + scores[other] > _BRIGHT)
@@ -122,6 +123,7 @@ def _as_one(prior: Prior, states: States, kept: np.ndarray, gone: np.ndarray) ->
     light = np.sqrt(states.energy[rows] * prior.scales(states.traits)[0][rows] ** rank)
     shares = light / light.sum(axis=0)
     apart = states.values[gone][:, places] - states.values[kept][:, places]
+    apart -= whole_laps(apart, prior.laps)
     states.values[kept[:, None], places] += shares[1, :, None] * apart
     if prior.spot is not None:
         sizes = states.traits[rows, SIZE]
@@ -153,7 +155,9 @@ def _frame_gains(
     reach = (prior.reach + 0.5) * np.maximum(scales[kept], scales[gone])
     radii = np.ceil(min(reach.max(), 3 * prior.reach) * prior.widths).astype(int)
     offsets = np.indices(2 * radii + 1).reshape(prior.rank, -1).T - radii
-    around = np.rint((cells[kept] + cells[gone]) / 2) + offsets[:, None]
+    around = (
+        np.rint(cells[kept] + shortest(prior, cells[gone] - cells[kept]) / 2) + offsets[:, None]
+    )
     inside = np.linalg.norm(offsets / prior.widths, axis=1)[:, None] < reach
     after, before = (
         np.sum(inside * span.residual_at(prior, own, 0, states.frame[kept], around) ** 2, axis=0)

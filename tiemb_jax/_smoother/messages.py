@@ -65,6 +65,8 @@ class Posterior(NamedTuple):
     """The part of `score` that the state's own frame adds."""
     mean: Any
     variance: Any
+    across: Any
+    """The covariance of x and y, if they are in one group."""
     cavity: Any
     cavity_traits: Any
     """[2, entries] and [2, traits]: mean and variance without the state's own frame."""
@@ -93,7 +95,7 @@ def shapes_of(dynamics: Dynamics) -> dict[Any, list[tuple[int, ...]]]:
         Belief: [(), (m,), (k, g, m), (k, k, g, m), (2, t)],
         Message: [(k, g, 1), (m,), (k, g, m), (k, k, g, m), (2, t)],
         "site": [(k, g, 1), (1,), (k, g, 1), (k, k, g, 1), (2, t)],
-        Posterior: [(), (m,), (), (n,), (n,), (2, n), (2, t), (m, n), (m, n), (m, n)],
+        Posterior: [(), (m,), (), (n,), (n,), (), (2, n), (2, t), (m, n), (m, n), (m, n)],
     }
 
 
@@ -244,8 +246,9 @@ def given(usual: Traits, prior: Belief, message: Message) -> tuple[Belief, Array
     return Belief(score, modes, mean, covariance, _combined(prior.traits, message.traits)), u, w
 
 
-def posterior(usual: Traits, prior: Belief, later: Message, both: Message) -> Posterior:
+def posterior(dynamics: Dynamics, prior: Belief, later: Message, both: Message) -> Posterior:
     """A predicted belief given the `later` frames, and given `both` those and its own."""
+    usual, names = dynamics.traits, dynamics.motion.state_names
     cavity, (whole, u, w) = given(usual, prior, later)[0], given(usual, prior, both)
 
     def moments(belief: Belief) -> Array:
@@ -256,7 +259,10 @@ def posterior(usual: Traits, prior: Belief, later: Message, both: Message) -> Po
     squares, curve = whole.mean**2 + _diagonal(whole.covariance), _diagonal(w)
     statistics = map(_in_order, (squares, (u**2 - curve) / 2, curve**2 / 2))
     support = whole.score - cavity.score
-    fields = *whole[:2], support, *moments(whole), moments(cavity), traits, *statistics
+    across = 0 * support
+    if len(dynamics.mean) == 1 and "y" in names:
+        across = _merged(whole.modes[:, None], *whole[2:4])[1][*map(names.index, "xy"), 0, 0]
+    fields = *whole[:2], support, *moments(whole), across, moments(cavity), traits, *statistics
     return Posterior._make(fields)
 
 

@@ -20,9 +20,9 @@ from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.manoeuvres import Switching
 from tiemb_jax._models.model import Model, own_kinds, position_entries, read_entries
 from tiemb_jax._models.motion import Brownian, ConstantVelocity, LinearMotion
-from tiemb_jax._models.newborn import initial_count
+from tiemb_jax._models.newborn import birth_box, initial_count, newborn_moments
 from tiemb_jax._models.per_frame import with_values
-from tiemb_jax._models.protocols import Motion
+from tiemb_jax._models.protocols import AXES, Motion
 from tiemb_jax._smoother.spot import FLATNESS, SIZE, FreeSpot, covariance_of
 
 RARE_BLINKING = 0.002, 0.4
@@ -59,7 +59,7 @@ class Dynamics(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Prior:
-    """Of a model with a plain grid and a Poisson birth, on frames of some shape.
+    """Of a model with a Cartesian or a radar's grid and a Poisson birth, on frames of some shape.
 
     A `FreeSpot` knows its own `widths` and `reach`. Any other signal's are measured.
     """
@@ -102,7 +102,9 @@ class Prior:
     def entries(self) -> list[int]:
         """Those of the motion that are among the values."""
         model, size = self.model, len(self.model.motion.state_names)
-        return sorted(e for e in {*read_entries(model), *position_entries(model)} if e < size)
+        measured = map(model.state_names.index, self.grid.measured)
+        read = {*read_entries(model), *position_entries(model), *measured}
+        return sorted(entry for entry in read if entry < size)
 
     @functools.cached_property
     def positions(self) -> list[int]:
@@ -129,14 +131,44 @@ class Prior:
         mean = np.where(self.logged, np.log(unit), mean)
         return Traits(mean, kept * spread, kept * drift, (1 - kept + 1e-6) * spread + 1e-12, whole)
 
+    def located(self, grid: Any, coordinates: np.ndarray) -> np.ndarray:
+        """The motion's entries of newborns at some coordinates on a grid."""
+        names, mean = self.model.motion.state_names, self.birth.mean
+        motion = np.zeros((len(coordinates), len(names))) + (0 if mean is None else mean)
+        known = dict(zip(AXES, coordinates.T, strict=False))
+        for name, own in (grid.located(coordinates.T) if grid.measured else known).items():
+            motion[:, names.index(name)] = own
+        return motion
+
+    @functools.cached_property
+    def laps(self) -> np.ndarray:
+        """Along x, y and z: the distance after which the grid wraps, or 0."""
+        if self.grid.measured:
+            return np.zeros(len(self.positions))
+        return np.multiply(self.shape, self.grid.periodic)[::-1] * np.abs(self.grid.spacing)
+
+    @functools.cached_property
+    def lengths(self) -> np.ndarray:
+        """The usual signal's width along x, y and z. A radar's is greatest at its far corners."""
+        grid, positions = self.grid, list(position_entries(self.model))
+        steps = self.widths[::-1] * np.abs(grid.spacing)
+        if not grid.measured:
+            return steps
+        corners = grid.first_centre + np.outer([0, 1], grid.spacing * self.shape[::-1])
+        moved = np.array([self.located(grid, corners + own) for own in np.diag(steps)])
+        moves = (moved - self.located(grid, corners))[..., positions]
+        return np.full(len(positions), np.linalg.norm(moves, axis=2).max())
+
     @functools.cached_property
     def newborn(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance of each entry of the motion."""
-        motion, birth, grid = self.model.motion, self.birth, self.grid
-        lengths, size = self.widths[::-1] * np.abs(grid.spacing), len(motion.state_names)
+        motion, birth, lengths = self.model.motion, self.birth, self.lengths
+        size = len(motion.state_names)
         speed = lengths.min() / (2 * motion.period) if birth.speed is None else birth.speed
         usual = [motion.newborn_variances().get(name, speed**2) for name in motion.state_names]
         variance = np.array(usual if birth.variance is None else birth.variance, float)
+        if self.grid.measured:
+            variance = np.array(newborn_moments(self.model, self.shape)[1][:size], float)
         variance[list(position_entries(self.model))] = (_AROUND * lengths) ** 2
         mean = np.zeros(size) if birth.mean is None else np.asarray(birth.mean, float)
         return mean, variance
@@ -145,7 +177,7 @@ class Prior:
     def separable(self) -> bool:
         """Whether the axes move independently. Their messages are then far cheaper apart."""
         apart = type(self.model.motion) in (Brownian, ConstantVelocity, Switching)
-        return apart and len(self.entries) == self.rank
+        return apart and len(self.entries) == self.rank and not self.grid.measured
 
     @functools.cached_property
     def dynamics(self) -> Dynamics:
@@ -163,6 +195,8 @@ class Prior:
         noise = jax.tree.map(lambda a: 1.0 if np.shape(a) == self.shape else a, model.noise)
         motion = LinearMotion(transition=None, noise=None, names=names)
         grid = Grid(spacing=self.grid.spacing, first_centre=self.grid.first_centre)
+        if self.grid.measured or any(self.grid.periodic):
+            grid = dataclasses.replace(self.grid, cells=self.shape[::-1])
         own = Model(signal=signal, noise=noise, motion=motion, geometry=grid, **nothing)
         return _in_precision(own, model.filter.precision)
 
@@ -207,10 +241,14 @@ class Prior:
         """The events in a cell that last for one frame."""
         return max(float(self.birth.flashes or 0) / math.prod(self.shape), NO_FLASHES)
 
-    @property
+    @functools.cached_property
     def log_cells(self) -> float:
         """The cells over which the Gaussian of a newborn's place spreads it."""
-        return float(np.log(math.sqrt(2 * math.pi) * _AROUND * self.widths).sum())
+        volume = np.prod(np.abs(self.grid.spacing), dtype=float)
+        if self.grid.measured:
+            low, high = birth_box(self.model, self.shape)
+            volume = np.prod(np.subtract(high, low), dtype=float) / math.prod(self.shape)
+        return float(np.log(math.sqrt(2 * math.pi) * _AROUND * self.lengths).sum() - np.log(volume))
 
     def allows(self, values: np.ndarray) -> np.ndarray:
         """Whether each of some states is inside `motion.region`, if there is one."""

@@ -87,8 +87,8 @@ def continuations(span: Span, prior: Prior, states: States) -> States:
     new = both.rows(np.isinf(both.energy) & ~np.isin(keys_of(span, both), keys_of(span, states)))
     new = new._replace(values=new.cavity_mean.copy())
     # Where a step outruns the spot, only a peak can say where to start.
-    lengths = prior.scales(new.traits)[0][:, None] * prior.widths[::-1] * prior.grid.spacing
-    near = (new.cavity_variance[:, prior.positions] < 2 * lengths**2).all(axis=1)
+    doubt = span.doubt(prior, new.frame, new.values, new.cavity_variance)
+    near = doubt < 2 * prior.scales(new.traits)[0] ** 2
     return new.rows(near & span.shows(span.cells(prior, new)))
 
 

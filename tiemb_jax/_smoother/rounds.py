@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -41,17 +41,23 @@ def best_tracks(span: Span, prior: Prior, seeds: States, *, dim: bool = False) -
     return (converged if dim else smoothed)(span, prior, states)
 
 
-def prepare(prior: Prior, planes: Iterable[str]) -> None:
+def prepare(prior: Prior, planes: Iterable[str], platform: Mapping[str, Any] | None = None) -> None:
     """Start to compile in another thread, by smoothing two states on frames of nothing."""
     parts, precision = (prior.sensor, prior.dynamics), prior.model.filter.precision
-    key = jax.tree.structure(parts), tuple(planes), Layout.of(prior.shape).length, precision
+    key = (
+        jax.tree.structure((parts, platform)),
+        tuple(planes),
+        Layout.of(prior.shape).length,
+        precision,
+    )
     if key in _prepared:
         return
     _prepared.add(key)
 
     def work() -> None:
         ones, frame = np.ones((1, *prior.shape), precision), np.zeros(3, int)
-        span = Span(ones, ones, dict.fromkeys(key[1], ones), None, np.zeros((1, prior.rank)))
+        origins = np.zeros((1, prior.rank))
+        span = Span(ones, ones, dict.fromkeys(key[1], ones), None, origins, None, platform)
         cells = np.outer([0, 1, 9], prior.widths)
         known = span.at_cells(prior, frame, cells), np.tile(prior.traits.mean, (3, 1))
         states = States.guessed(prior, frame, np.arange(3), frame + 1, *known)

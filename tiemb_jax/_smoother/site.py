@@ -114,7 +114,7 @@ def _members(table: Array) -> Member:
 
 def _summed(sensor: Model, page: Any, discs: Discs, item: Item, part: Array) -> _Sums:
     (frames, _, light), members = page, item.members
-    cells, index, inside = cells_of(discs, item.anchor, part)
+    cells, index, inside = cells_of(sensor, discs, item.anchor, part)
     inside &= part < item.parts
 
     def linearised(values: Array, sign: Array) -> tuple[Array, Array]:
@@ -253,12 +253,12 @@ def _fitted(usual: Traits, loose: Array, item: Item, sums: _Sums, coupled: int) 
     return [[own[i] for own in both] for i in range(2)]
 
 
-def _site(usual: Traits, item: Item, sums: _Sums, fits: list[Any], places: tuple[int, ...]) -> Site:
+def _site(usual: Traits, item: Item, sums: _Sums, fits: list[Any], sensor: Model) -> Site:
     """The site with its neighbours as they are. Its traits are those that it has in any case."""
     (step, covariance, ratio, slope, curvature), free = fits
     own, size = jax.tree.map(lambda a: a[-1], item.members), len(step) - len(usual.mean)
     misfit, variance, whole = (
-        _misfit(sums, len(places)),
+        _misfit(sums, sensor.geometry.rank),
         _diagonal(covariance),
         usual.range[:, None],
     )
@@ -282,7 +282,7 @@ def _site(usual: Traits, item: Item, sums: _Sums, fits: list[Any], places: tuple
     moved = (curvature * step[:size]).sum(axis=1)
     gained = ((slope - moved / 2) * step[:size]).sum(axis=0)
     gained += ((offset**2 - (offset - step[size:]) ** 2) / error).sum(axis=0) / 2
-    x, y = (places * 2)[:2]
+    x, y = (position_entries(sensor) * 2)[:2]
     return site._replace(
         ratio=ratio + gained,
         slope=slope - moved,
@@ -334,6 +334,6 @@ def sites(
         )
         item, sums = lanes_last((item, sums))
         fits = stored(_fitted(usual, loose, item, sums, coupled))
-        return None, packed(_site(usual, item, sums, fits, position_entries(sensor)))
+        return None, packed(_site(usual, item, sums, fits, sensor))
 
     return scanned(block, None, items, count)[1]

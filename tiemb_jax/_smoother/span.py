@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from tiemb_jax._filter.exchange import conditional_moments
-from tiemb_jax._maths.filters import matched
 from tiemb_jax._maths.pages import Layout, by_runs, precision_for
 from tiemb_jax._maths.programs import FOR_CELLS, FOR_PAGES, program, stored
 from tiemb_jax._maths.readout import values_at
@@ -19,7 +18,9 @@ from tiemb_jax._maths.stacks import Held, Stack
 from tiemb_jax._maths.threads import in_parallel
 from tiemb_jax._models.model import Hidden, Model
 from tiemb_jax._models.per_frame import with_values
+from tiemb_jax._models.radar import cell_sizes
 from tiemb_jax._smoother.blocks import block_of, calls
+from tiemb_jax._smoother.laps import folded, matched_round, shortest
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.spot import FLATNESS, peaks_of, reach_of
 from tiemb_jax._smoother.states import States
@@ -61,7 +62,7 @@ class Page:
 @program(donated="light", options=FOR_CELLS)
 def _drawn(light: Hidden, sensor: Model, discs: Discs, strokes: Stroke, count: Array) -> Hidden:
     def one(stroke: Stroke) -> tuple[Array, Hidden]:
-        cells, index, inside = cells_of(discs, stroke.anchor, stroke.part)
+        cells, index, inside = cells_of(sensor, discs, stroke.anchor, stroke.part)
         own = light_of(sensor, stroke.anchor, stroke.values, stroke.sign, cells)
         return index, jax.tree.map(lambda a: jnp.where(inside, stroke.weight * a, 0), own)
 
@@ -111,11 +112,13 @@ class Span:
         gaps: np.ndarray | None,
         origins: np.ndarray,
         lengths: Sequence[int] | None = None,
+        platform: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         """`deviation` is that of an empty frame. `planes` are numbers of the noise by their keys.
 
         `gaps` are the periods before each frame, and `origins` each frame's `grid.first_centre`.
         With `lengths`, the frames are several stretches, and no track passes from one to the next.
+        `platform` has those fields of a radar's grid that change from frame to frame.
         """
         values, noise = Held.of(frames, frames), Held.of(deviation, frames)
         held = {
@@ -124,6 +127,7 @@ class Span:
         self.frames, self.deviation, frames = values.array, noise.array, values.array
         self.times = np.arange(float(len(frames))) if gaps is None else np.cumsum(gaps, dtype=float)
         self.origins, self.layout = origins, Layout.of(frames.shape[1:])
+        self.platform = platform or {}
         self.before = np.concatenate([np.arange(own) for own in lengths or [len(frames)]])
         self.after = np.concatenate([np.arange(own)[::-1] for own in lengths or [len(frames)]])
         """The frames of its stretch that come before each frame, and after it."""
@@ -139,18 +143,38 @@ class Span:
         """A block in which JAX works in the precision of the frames."""
         return precision_for(self.frames.dtype)
 
+    def _grid(self, prior: Prior, frame: np.ndarray) -> Any:
+        return dataclasses.replace(prior.grid, **_rows(self.platform, frame))
+
+    def _places(self, prior: Prior, frame: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The fractional indices of some values in their frames, in any lap."""
+        places = values[:, prior.positions]
+        if prior.grid.measured:
+            names = (prior.model.state_names[entry] for entry in prior.entries)
+            state = dict(zip(names, values.T, strict=False))
+            places = np.column_stack(self._grid(prior, frame).measure(state, prior.shape))
+        return ((places - self.origins[frame]) / prior.grid.spacing)[:, ::-1]
+
     def cells(self, prior: Prior, states: States) -> np.ndarray:
         """The fractional indices of the states in their frames."""
-        places = states.values[:, prior.positions] - self.origins[states.frame]
-        return (places / prior.grid.spacing)[:, ::-1]
+        return folded(prior, self._places(prior, states.frame, states.values))
+
+    def doubt(
+        self, prior: Prior, frame: np.ndarray, values: np.ndarray, variances: np.ndarray
+    ) -> np.ndarray:
+        """The greatest variance of each place along an axis, in squared usual widths."""
+        here, units = (
+            self._places(prior, frame, values),
+            np.eye(len(prior.entries), values.shape[1]),
+        )
+        moved = (self._places(prior, frame, values + own * variances**0.5) for own in units)
+        squares = np.square([shortest(prior, own - here) / prior.widths for own in moved])
+        return squares.sum(axis=0).max(axis=1)
 
     def at_cells(self, prior: Prior, frame: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The motion's entries of newborns at some fractional indices."""
-        motion, places = np.tile(prior.newborn[0], (len(frame), 1)), np.array(prior.entries)
-        motion[:, places[prior.positions]] = (
-            self.origins[frame] + prior.grid.spacing * cells[:, ::-1]
-        )
-        return motion
+        coordinates = self.origins[frame] + prior.grid.spacing * cells[:, ::-1]
+        return prior.located(self._grid(prior, frame), coordinates)
 
     def shows(self, cells: np.ndarray, margin: np.ndarray | float = 0.0) -> np.ndarray:
         """Whether each place is within a margin of the frame."""
@@ -171,8 +195,9 @@ class Span:
         firsts = np.concatenate([np.arange(len(page.frames)) for page in self.pages])
         start = self.layout.start + firsts[states.frame] * self.frames[0].size
         centre = np.rint(self.cells(prior, states)).clip(-1e6, 1e6)
-        origin = self.origins[states.frame].astype(self.frames.dtype)
-        return Anchor(start.astype(np.int32), centre.astype(np.int32), origin)
+        fields = {"first_centre": self.origins, **self.platform}
+        grid = {name: own.astype(self.frames.dtype)[states.frame] for name, own in fields.items()}
+        return Anchor(start.astype(np.int32), centre.astype(np.int32), grid)
 
     def by_pages(self, work: Callable[[Page, np.ndarray], Any], frame: np.ndarray) -> list[Any]:
         """Work on each page, with the rows of its frames in order, so that they stay in a cache."""
@@ -273,7 +298,7 @@ class Span:
             known = prior.sensor, page.arrays(), np.bool_(bare), self.layout.sizes(len(left))
             left.pages[0].values = _residual(left.pages[0].values, *known)
             return work(
-                page.frames, *(matched(left, s * prior.widths) if s else left for s in scales)
+                page.frames, *(matched_round(prior, left, s) if s else left for s in scales)
             )
 
         return self.by_pages(one, np.zeros(0, int))
@@ -292,7 +317,7 @@ class Span:
         **options: bool,
     ) -> np.ndarray:
         """The same at fractional indices [..., points, axes], each in its own frame."""
-        found = np.zeros(cells.shape[:-1])
+        found, cells = np.zeros(cells.shape[:-1]), folded(prior, cells)
 
         def pick(frames: range, left: Stack) -> None:
             rows = np.flatnonzero((frame >= frames.start) & (frame < frames.stop))
@@ -306,8 +331,8 @@ def _has_spread(sensor: Model) -> bool:
     """Whether R is other than h."""
     key = jax.tree.structure(sensor)
     if key not in _spreads:
-        rank, dtype = sensor.geometry.rank, np.asarray(sensor.geometry.pitch).dtype
-        anchor = Anchor(0, np.zeros(rank, np.int32), np.zeros(rank, dtype))
+        rank, dtype = sensor.geometry.rank, np.asarray(cell_sizes(sensor.geometry)).dtype
+        anchor = Anchor(0, np.zeros(rank, np.int32), {})
         values, cells = np.zeros(len(sensor.state_names), dtype), np.zeros((rank, 1), np.int32)
         own = jax.eval_shape(light_of, sensor, anchor, values, values[0], cells)
         _spreads[key] = own.own_spread is not None

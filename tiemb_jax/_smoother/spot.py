@@ -146,7 +146,9 @@ def amplitude_variances(variances: np.ndarray, rank: int) -> np.ndarray:
 
 def has_general_form(model: Model) -> bool:
     """Whether a model has a Gaussian spot on a camera."""
-    return type(model.signal) is GaussianSpot and type(model.noise) in (GaussianNoise, PoissonNoise)
+    plain = not (model.geometry.measured or any(model.geometry.periodic))
+    camera = plain and type(model.noise) in (GaussianNoise, PoissonNoise)
+    return camera and type(model.signal) is GaussianSpot
 
 
 def in_general_form(model: Model) -> Model:

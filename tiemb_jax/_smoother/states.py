@@ -100,6 +100,14 @@ class States(NamedTuple):
             **sites, error=self.error * factor[:, None], misfit=self.misfit * factor
         )
 
+    def shifted(self, prior: Prior, moves: np.ndarray) -> "States":
+        """The states, each moved along x, y and z."""
+        values, mean, motion = self.values.copy(), self.cavity_mean.copy(), self.motion.copy()
+        values[:, prior.positions] += moves
+        mean[:, prior.positions] += moves
+        motion[:, np.take(prior.entries, prior.positions)] += moves
+        return self._replace(values=values, cavity_mean=mean, motion=motion)
+
     def plus(self, other: "States") -> "States":
         """These and some more, in order."""
         return States._make(map(np.concatenate, zip(self, other, strict=True))).in_order()

@@ -39,8 +39,9 @@ def table_of(model: Model, tracks: Smoothed, first: int) -> Tracks:
     columns = {n: entries.pop(n) for n in (*AXES, *(f"v{axis}" for axis in AXES)) if n in names}
     columns |= named("sigma_", sigma) | {"existence": special.expit(odds[own])}
     columns |= entries | _traits(model, prior, states, lit)
-    if prior.rank > 1:
-        columns["correlation"] = states.correlation
+    if len(places) > 1:
+        whole = posterior.across / (sigma[:, 0] * sigma[:, 1])
+        columns["correlation"] = states.correlation if prior.separable else whole
     cells = span.cells(prior, states._replace(values=states.motion[:, prior.entries]))
     shown = ~np.isnan(span.frames[span.nearest(states.frame, cells)])
     columns["observed"] = np.where(lit, states.observed, shown)

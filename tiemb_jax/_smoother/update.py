@@ -7,12 +7,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from tiemb_jax._smoother.blocks import calls, columns, listed
+from tiemb_jax._smoother.laps import on_rings, shortest
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.site import Item, Site, site_shapes, sites
 from tiemb_jax._smoother.span import Page, Span
 from tiemb_jax._smoother.spot import BRIGHTNESS, FLATNESS, SIZE, brightness_of
 from tiemb_jax._smoother.states import States
-from tiemb_jax._smoother.windows import Anchor, discs_for
+from tiemb_jax._smoother.windows import discs_for
 
 # In widths: two Gaussians this far apart have a correlation of 1%.
 _OVERLAP = 4.2
@@ -29,12 +30,13 @@ def neighbours(span: Span, prior: Prior, states: States) -> np.ndarray:
     scales, near = prior.scales(states.traits)[0], np.full((len(states.frame), _CROWDS[-1]), -1)
     if not len(scales):
         return near
-    places = span.cells(prior, states) / prior.widths
+    cells, laps = span.cells(prior, states), np.multiply(prior.shape, prior.grid.periodic)
+    places = on_rings(cells / prior.widths, laps / prior.widths)
     points = np.column_stack([2 * _OVERLAP * scales.max() * states.frame, places])
     tree = KDTree(points, balanced_tree=False, compact_nodes=False)
     pairs = tree.query_pairs(_OVERLAP * scales.max(), output_type="ndarray")
     own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
-    distance = np.square(places[own] - places[other]).sum(axis=1)
+    distance = np.square(shortest(prior, cells[own] - cells[other]) / prior.widths).sum(axis=1)
     distance /= (scales[own] ** 2 + scales[other] ** 2) / 2
     close = np.flatnonzero(distance < _OVERLAP**2)
     close = close[np.lexsort((distance[close], own[close]))]
@@ -102,7 +104,7 @@ def items_for(
     def items(block: np.ndarray, crowd: int) -> Item:
         who = np.concatenate([near[block, :crowd], rows[block, None]], axis=-1)
         taken = place[np.where(who < 0, who[..., -1:], who)]
-        anchor = Anchor._make(own.take(taken[..., -1], 0) for own in anchors)
+        anchor = jax.tree.map(lambda own: own.take(taken[..., -1], 0), anchors)
         return Item(anchor, parts[taken[..., -1]], members.take(taken, 0), who >= 0)
 
     return items

@@ -36,11 +36,11 @@ class Discs(NamedTuple):
 
 
 class Anchor(NamedTuple):
-    """Where a state is: its frame's first value in the page, its cell, and the frame's origin."""
+    """Where a state is: its frame's first value in the page, its cell, and fields of the grid."""
 
     start: Any
     centre: Any
-    origin: Any
+    grid: Any
 
 
 def discs_for(prior: Prior, layout: Layout) -> tuple[Discs, np.ndarray]:
@@ -61,12 +61,17 @@ def _nearest_first(aspect: tuple[float, ...]) -> tuple[Array, np.ndarray]:
     return jax.device_put(np.ascontiguousarray(parts)), radii[order][PART - 1 :: PART]
 
 
-def cells_of(discs: Discs, anchor: Anchor, part: Array) -> tuple[Array, Array, Array]:
+def cells_of(
+    sensor: Model, discs: Discs, anchor: Anchor, part: Array
+) -> tuple[Array, Array, Array]:
     """A part's cells [axes, cells], their places in the page, and which are inside the frame."""
-    cells, axes = (
-        anchor.centre[:, None] + stored(take(discs.offsets, part)),
-        range(len(discs.shape)),
-    )
+    offsets, axes = stored(take(discs.offsets, part)), range(len(discs.shape))
+    cells = anchor.centre[:, None] + offsets
+    for axis in np.flatnonzero(sensor.geometry.periodic):
+        # A window takes each cell once, even if it is longer than a lap.
+        size = discs.shape[axis]
+        once = (-size < 2 * offsets[axis]) & (2 * offsets[axis] <= size)
+        cells = cells.at[axis].set(jnp.where(once, cells[axis] % size, -1))
     inside = functools.reduce(
         jnp.logical_and, ((cells[a] >= 0) & (cells[a] < discs.shape[a]) for a in axes)
     )
@@ -82,8 +87,7 @@ def light_of(sensor: Model, anchor: Anchor, values: Array, sign: Array, cells: A
     )
     entries = jnp.where(logged, jnp.exp(jnp.where(logged, values, 0)), values)
     grid: Any = sensor.geometry
-    sensor = dataclasses.replace(
-        sensor, geometry=dataclasses.replace(grid, first_centre=anchor.origin)
-    )
-    footprint = Footprint((), tuple(range(len(values))), "position")
+    sensor = dataclasses.replace(sensor, geometry=dataclasses.replace(grid, **anchor.grid))
+    entries_read, shape = tuple(range(len(values))), grid.shape or ()
+    footprint = Footprint(shape, entries_read, "centre" if grid.measured else "position")
     return hidden(sensor, footprint, stored(entries * jnp.where(signed, sign, 1)), tuple(cells))
