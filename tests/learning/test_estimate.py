@@ -6,8 +6,11 @@ import pytest
 from scipy import ndimage, stats
 
 import tiemb_jax as tj
+from benchmarks.hard.movies import movie
 from benchmarks.movies import noisy, spot_movie
 from tiemb_jax._background.level import follower_of
+from tiemb_jax._background.registration import detail_of, registered, scene_moves
+from tiemb_jax._background.separate import centred
 from tiemb_jax._learning.chance import among_counts, skewness_of
 from tiemb_jax._learning.known import NothingFound
 from tiemb_jax._maths.stacks import Stack
@@ -282,3 +285,12 @@ def test_what_cannot_be_estimated_is_refused(shape, axes, known, message):
     with pytest.raises(tj.InputError, match=message) as error:
         tj.estimate_model(random().normal(size=shape), known, axes=axes)
     assert not isinstance(error.value, NothingFound)
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed", "moves"),
+    [("unequal", 3501, False), ("stars", 3400, True), ("stars", 3605, True)],
+)
+def test_one_bright_spot_is_no_scene_and_stars_that_leave_the_view_still_are(kind, seed, moves):
+    detail = detail_of(centred(movie(kind, seed).frames.astype(np.float32)))
+    assert scene_moves(detail, registered(detail)[0]) == moves

@@ -7,7 +7,11 @@ import pytest
 
 import tiemb_jax as tj
 from benchmarks.radar import scenes
+from tests.smoother.spans import model_of, sighted
+from tiemb_jax._models.validate import checked
 from tiemb_jax._pipeline import timeline
+from tiemb_jax._smoother.link import relinked
+from tiemb_jax._smoother.prior import Prior
 
 pytestmark = pytest.mark.slow
 
@@ -50,8 +54,7 @@ def test_a_moving_radars_dim_targets_gain_by_the_smoother(monkeypatch):
     smoothed = [scenes.error(truth, tj.track(frames, model)) for frames in runs]
     monkeypatch.setattr(timeline, "can_smooth", lambda _: False)
     plain = [scenes.error(truth, tj.track(frames, model)) for frames in runs]
-    print(smoothed, plain)
-    assert np.mean(smoothed) < 0.9 * np.mean(plain)
+    assert np.all(np.less(smoothed, plain))
 
 
 def test_spots_that_meet_on_the_seam_of_a_short_ring_keep_their_tracks():
@@ -83,3 +86,14 @@ def test_a_radars_model_is_learnt_from_a_start():
     model = tj.estimate_model(frames, start=start)
     assert (model.signal.amplitude, model.noise.sigma) == pytest.approx((6, 1), rel=0.1)
     assert model.signal.width == pytest.approx(true.signal.width, rel=0.1)
+
+
+def test_pieces_in_different_laps_are_joined():
+    model = checked(tj.changed(model_of(), {"grid.wrap": [True, False]}))
+    prior, time = Prior(model, (32, 32), np.full(2, 1.5)), np.arange(10)
+    places = np.stack([(29.6 + 0.5 * time) % 32, 16 + 0 * time], axis=1)
+    span, states = sighted(prior, places[None], 0.01)
+    states = states._replace(track=1 * (places[:, 0] < 16), ratio=states.ratio + 50)
+    states = relinked(span, prior, states).states
+    assert states.last.sum() == 1
+    np.testing.assert_allclose(states.values[:, 0], 29.6 + 0.5 * time)

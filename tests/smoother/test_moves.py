@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import tiemb_jax as tj
-from tests.smoother.spans import prior_of, sighted, span_of, spots_at, states_at
+from tests.smoother.spans import model_of, prior_of, sighted, span_of, spots_at, states_at
 from tiemb_jax._smoother.chains import smoothed
 from tiemb_jax._smoother.link import relinked
 from tiemb_jax._smoother.merge import merged
+from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.rounds import best_tracks
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.update import updated
@@ -88,3 +89,14 @@ def test_no_track_passes_from_one_stretch_to_the_next():
         (0, 11),
         (12, 19),
     ]
+
+
+def test_one_track_between_two_dim_targets_becomes_two():
+    model, frame = model_of(tj.Brownian(intensity=0.02), amplitude=2.0), np.arange(30)
+    prior = Prior(model, (32, 32), np.full(2, 1.5))
+    span = span_of(spots_at(2.0, 14.2, 16.8, frames=30))
+    seeds = states_at(span, prior, frame, 0 * frame, np.tile([16.0, 15.5], (30, 1)))
+    states = best_tracks(span, prior, seeds, dim=True).states
+    assert states.last.sum() == 2
+    assert len(states.frame) >= 54
+    assert np.abs(np.abs(states.motion[:, 0] - 15.5) - 1.3).mean() < 0.4

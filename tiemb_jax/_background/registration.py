@@ -173,11 +173,13 @@ def scene_moves(detail: Stack, poses: Poses) -> bool:
     resting, aligned = detail * poses.to_frames(marks), aligned * marks
     # Fitting the poses to noise gains about a cell of the detail for each of their numbers.
     chance = (detail.rank + 2) * cells_in(_FINE, detail.rank) / _LOUDEST**2
-    likeness, better = [], []
+    likeness, better, seen = [], [], poses.to_canvas(present(detail), 1)
     for lag in (max(len(detail) // share, 1) for share in (8, 2)):
         moved, fixed = (products(a[lag:], a[:-lag])[:, 0, 1] for a in (aligned, resting))
         gain = moved - fixed
-        likeness.append(moved.mean())
+        # What has drifted out of view has not changed.
+        shared = products(aligned[lag:] * seen[:-lag], aligned[:-lag] * seen[lag:]).sum(axis=0)
+        likeness.append(shared[0, 1] / np.sqrt(shared[0, 0] * shared[1, 1] + 1e-30))
         better.append(gain.mean() > 2 * chance + 2.5 * gain.std() / np.sqrt(len(gain)))
     # A slow drift shows only over a long time. A scene lasts that long, and a crowd does not.
     return bool(better[0] or (better[1] and likeness[1] > _LASTING * likeness[0]))

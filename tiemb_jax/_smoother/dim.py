@@ -1,13 +1,15 @@
 """The moves for tracks that no single frame shows, each of whose states rests on many others."""
 
+import math
+
 import numpy as np
 
 from tiemb_jax._smoother.chains import Smoothed, smoothed
 from tiemb_jax._smoother.grow import grown
 from tiemb_jax._smoother.laps import shortest
-from tiemb_jax._smoother.merge import CLOSE
+from tiemb_jax._smoother.merge import CLOSE, frame_gains
 from tiemb_jax._smoother.prior import Prior
-from tiemb_jax._smoother.propose import HOPEFUL
+from tiemb_jax._smoother.propose import HOPEFUL, beside
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.states import States
 from tiemb_jax._smoother.update import neighbours, updated
@@ -39,6 +41,42 @@ def completed(span: Span, prior: Prior, states: States) -> States:
         longer = grown(span, prior, states.rows(kept), afresh=False, among=weak[kept])
         tracks = converged(span, prior, longer)
     return tracks.states
+
+
+def with_companions(span: Span, prior: Prior, states: States) -> States:
+    """The states, with the best single one beside each track carried along it as far as that pays.
+
+    A track on two targets lies between them, and leaves peaks too few to be linked.
+    """
+    single, host = states.first & states.last, neighbours(span, prior, states)[:, 0]
+    peaks = single & (host >= 0) & ~single[host] & (states.support > 0)
+    if not len(best := np.flatnonzero(peaks)[np.argsort(-states.support[peaks])]):
+        return states
+    hosts, firsts = np.unique(states.track[host[best]], return_index=True)
+    rows = np.flatnonzero(np.isin(states.track, hosts))
+    own = best[firsts][np.searchsorted(hosts, states.track[rows])]
+    new = beside(prior, states, rows, states.frame[rows])
+    new = new.shifted(prior, (states.values[own] - states.values[host[own]])[:, prior.positions])
+    new = new._replace(track=new.track + (first := states.track.max() + 1))
+    trial = converged(span, prior, states.rows(~peaks).plus(new)).states
+    pairs = np.flatnonzero(np.isin(trial.track, hosts)), np.flatnonzero(trial.track >= first)
+    moved, new = map(trial.rows, pairs)
+    # Each of the two would vouch for the other, so the cells say what the pair gains.
+    gains = new.support - new.ratio - frame_gains(span, prior, trial, states.rows(~peaks), *pairs)
+    paying = _best_runs(new, gains, -math.log(prior.density))
+    rest = states.rows(~np.isin(np.arange(len(host)), rows[paying]))
+    rest = rest.rows(~np.isin(rest.track, states.track[peaks])) if paying.any() else rest
+    return rest.plus(moved.rows(paying)).plus(new.rows(paying))
+
+
+def _best_runs(states: States, gains: np.ndarray, cost: float) -> np.ndarray:
+    """The consecutive states of each track that gain most, if that is more than some cost."""
+    kept = np.zeros(len(gains), bool)
+    for rows in np.split(np.arange(len(gains)), np.flatnonzero(states.first)[1:]):
+        sums = np.r_[0, np.cumsum(gains[rows])]
+        stop = (rises := sums - np.minimum.accumulate(sums)).argmax()
+        kept[rows[sums[: stop + 1].argmin() : stop]] = rises[stop] > cost
+    return kept
 
 
 def converged(span: Span, prior: Prior, states: States) -> Smoothed:

@@ -10,7 +10,7 @@ from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.states import States
 from tiemb_jax._smoother.update import updated
 
-# A track stops growing once its new frames have cost this much in log odds.
+# A track stops growing once its new frames have cost this much more in log odds than an end.
 _HOPELESS = 6.0
 
 
@@ -51,7 +51,7 @@ def _beyond_ends(
     darkness = np.where(np.roll(dark, 1), math.log1p(-on), math.log(off))
     gains = np.where(dark, darkness, states.support - states.borrowed)
     least = np.minimum(*(states.running_sums(own * gains) for own in (beyond, newest)))
-    lost = states.running_sums(1.0 * (newest & (least < -_HOPELESS))) > 0
+    lost = states.running_sums(1.0 * (newest & (least < math.log(prior.ending) - _HOPELESS))) > 0
     hopeful = (sums(newest * gains) > 0) | (sums(newest & dark) == 0)
     return lost, states.last & ~lost & hopeful & (sums(newest) >= BEYOND)
 

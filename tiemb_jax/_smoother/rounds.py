@@ -12,7 +12,7 @@ from tiemb_jax._maths.pages import Layout
 from tiemb_jax._maths.programs import COMPILING
 from tiemb_jax._smoother.chains import Smoothed, smoothed
 from tiemb_jax._smoother.clutter import against_lumps, worth
-from tiemb_jax._smoother.dim import completed, converged
+from tiemb_jax._smoother.dim import completed, converged, with_companions
 from tiemb_jax._smoother.grow import grown, trimmed
 from tiemb_jax._smoother.link import relinked
 from tiemb_jax._smoother.merge import merged
@@ -33,7 +33,7 @@ def best_tracks(span: Span, prior: Prior, seeds: States, *, dim: bool = False) -
     states = updated(span, prior, seeds, 3)
     tracks = merged(linked(span, prior, completed(span, prior, states) if dim else states))
     for _ in range(_ROUNDS):
-        before, tracks = tracks, improved(tracks, afresh=False)
+        before, tracks = tracks, improved(tracks, afresh=False, dim=dim)
         if total_odds(tracks) - total_odds(before) <= _GAIN * len(tracks.states.frame):
             break
     # A site's curvature, and so the stated error, is that of where it was last measured.
@@ -74,12 +74,14 @@ def total_odds(tracks: Smoothed) -> float:
     return float(np.maximum(tracks.odds()[tracks.states.last], 0).sum())
 
 
-def improved(tracks: Smoothed, *, afresh: bool = True) -> Smoothed:
-    """One round. See `updated` for `afresh`."""
+def improved(tracks: Smoothed, *, afresh: bool = True, dim: bool = False) -> Smoothed:
+    """One round, for targets that may be `dim`. See `updated` for `afresh`."""
     span, prior, states = tracks[:3]
     states = grown(span, prior, states, afresh=afresh)
-    states = states.plus(peaks(span, prior, states))
-    return linked(span, prior, updated(span, prior, states, 4, afresh=False))
+    states = updated(span, prior, states.plus(peaks(span, prior, states)), 4, afresh=False)
+    if dim:
+        states = with_companions(span, prior, converged(span, prior, states).states)
+    return linked(span, prior, states)
 
 
 def linked(span: Span, prior: Prior, states: States) -> Smoothed:
