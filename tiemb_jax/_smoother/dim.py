@@ -7,7 +7,7 @@ import numpy as np
 from tiemb_jax._smoother.chains import Smoothed, smoothed
 from tiemb_jax._smoother.grow import grown
 from tiemb_jax._smoother.laps import shortest
-from tiemb_jax._smoother.merge import CLOSE, frame_gains
+from tiemb_jax._smoother.merge import CLOSE
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.propose import HOPEFUL, beside
 from tiemb_jax._smoother.span import Span
@@ -59,10 +59,12 @@ def with_companions(span: Span, prior: Prior, states: States) -> States:
     new = new.shifted(prior, (states.values[own] - states.values[host[own]])[:, prior.positions])
     new = new._replace(track=new.track + (first := states.track.max() + 1))
     trial = converged(span, prior, states.rows(~peaks).plus(new)).states
-    pairs = np.flatnonzero(np.isin(trial.track, hosts)), np.flatnonzero(trial.track >= first)
-    moved, new = map(trial.rows, pairs)
-    # Each of the two would vouch for the other, so the cells say what the pair gains.
-    gains = new.support - new.ratio - frame_gains(span, prior, trial, states.rows(~peaks), *pairs)
+    new, trial = trial.rows(trial.track >= first), trial.rows(trial.track < first)
+    moved = trial.rows(hosting := np.isin(trial.track, hosts))
+    # Each of the two would vouch for the other, so the first is also weighed without the second.
+    alone = updated(span, prior, trial, 1, among=hosting).rows(hosting)
+    before = states.misfit[rows] * states.ratio[rows]
+    gains = new.support + (alone.misfit * alone.ratio_at(moved.values) - before) / new.misfit
     paying = _best_runs(new, gains, -math.log(prior.density))
     rest = states.rows(~np.isin(np.arange(len(host)), rows[paying]))
     rest = rest.rows(~np.isin(rest.track, states.track[peaks])) if paying.any() else rest

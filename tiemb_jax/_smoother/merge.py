@@ -42,7 +42,7 @@ def merged(tracks: Smoothed) -> Smoothed:
         trial = updated(span, prior, trial, 5, among=np.isin(np.arange(spare.sum()), rows))
         ones = trial.rows(rows)
         lost = _oddness(prior, ones) - _oddness(prior, states.rows(kept))
-        lost -= frame_gains(span, prior, states, trial, kept, gone)
+        lost -= _frame_gains(span, prior, states, trial, kept, gone)
         weaker = states.rows(gone)._replace(ratio=lost)
         pairs = np.isin(trial.track, states.track[np.r_[kept, gone]])
         judged = relinked(span, prior, trial.rows(pairs).plus(weaker))
@@ -144,7 +144,7 @@ def _as_one(prior: Prior, states: States, kept: np.ndarray, gone: np.ndarray) ->
     return states
 
 
-def frame_gains(
+def _frame_gains(
     span: Span, prior: Prior, states: States, trial: States, kept: np.ndarray, gone: np.ndarray
 ) -> np.ndarray:
     """The log likelihood that the trial gains on the cells around each pair of rows.

@@ -92,6 +92,13 @@ class States(NamedTuple):
         index = np.flatnonzero(index) if index.dtype == bool else index
         return States._make(field.take(index, axis=0) for field in self)
 
+    def ratio_at(self, values: np.ndarray) -> np.ndarray:
+        """The logarithm of each site at some other values."""
+        step, traits = np.split(values - self.values, [self.slope.shape[1]], axis=1)
+        slope = self.slope - (self.curvature @ step[..., None])[..., 0] / 2
+        pull = (self.measured - self.traits - traits / 2) / self.error
+        return self.ratio + (slope * step).sum(axis=1) + (pull * traits).sum(axis=1)
+
     def weakened(self, factor: np.ndarray) -> "States":
         """The states as they would be, had their frames so many times the variance of noise."""
         names = "ratio", "slope", "curvature", "support", "borrowed"
