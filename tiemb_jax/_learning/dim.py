@@ -80,14 +80,14 @@ def dim_targets(
     return _learnt(found, _scores(frames, found.width), film(), known), found.merit
 
 
-def _scores(frames: Stack, width: float) -> np.ndarray:
+def _scores(frames: Stack, width: float) -> Stack:
     scores = matched(frames, width)
     scores, some = scores / max(overall_deviation(scores), 1), sampled(scores)
     # Noise may be greater in places, such as edges, and may last from frame to frame.
     powers = blurred(clipped(scores * scores, 0, 25).sum() / len(scores), width, closed=True)
     lasting = math.sin(np.mean(np.sign(some[1:] * some[:-1])) * np.pi / 2)
     powers = clipped(powers - 3 / len(scores) ** 0.5, 1, np.inf) * memory(lasting)
-    return clipped(scores / root(powers), -_LOUDEST, _LOUDEST).host()
+    return clipped(scores / root(powers), -_LOUDEST, _LOUDEST)
 
 
 def _searched(
@@ -127,9 +127,9 @@ def _with_width(found: _Found, frames: Stack) -> _Found:
     )
 
 
-def _wandering(found: _Found, scores: np.ndarray, strength: float) -> tuple[float, float, float]:
+def _wandering(found: _Found, scores: Stack, strength: float) -> tuple[float, float, float]:
     """The best log likelihood of random walks near the lines, and its step and strength."""
-    rank, reach = scores.ndim - 1, math.ceil(5 * found.width) // (scores.ndim // 4 + 1)
+    rank, reach = scores.rank, math.ceil(5 * found.width) // (scores.rank // 3 + 1)
     offsets = np.moveaxis(np.indices((2 * reach + 1,) * rank) - reach, 0, -1)
     places = np.rint(found.lines.at(found.times))
     tubes, axes = (
@@ -142,7 +142,7 @@ def _wandering(found: _Found, scores: np.ndarray, strength: float) -> tuple[floa
         [],
     )
     for step, own in ((step, gain * strength) for step in _STEPS for gain in _GAINS):
-        beliefs, total = np.ones_like(tubes[:, 0], float) / scores[0].size, 0.0
+        beliefs, total = np.ones_like(tubes[:, 0], float) / scores.layout.cells, 0.0
         for tube, move, wait in zip(tubes.swapaxes(0, 1), moves.swapaxes(0, 1), waits, strict=True):
             beliefs = np.stack(
                 [np.roll(b, -m, range(rank)) for b, m in zip(beliefs, move, strict=True)]
@@ -157,10 +157,10 @@ def _wandering(found: _Found, scores: np.ndarray, strength: float) -> tuple[floa
     return max(trials)
 
 
-def _learnt(found: _Found, scores: np.ndarray, span: Span, known: Known) -> Learnt:
+def _learnt(found: _Found, scores: Stack, span: Span, known: Known) -> Learnt:
     _, lines, times, width, sign = found
     lines = polished(lines, scores, times, width)
-    places, shape, rank = lines.at(times), scores.shape[1:], scores.ndim - 1
+    places, shape, rank = lines.at(times), scores.shape, scores.rank
     inside = ((places > -0.5) & (places < np.array(shape) - 0.5)).all(axis=2)
     # Each line was fitted to its own noise.
     squares = np.maximum(
@@ -173,7 +173,7 @@ def _learnt(found: _Found, scores: np.ndarray, span: Span, known: Known) -> Lear
     doubt = 2 * width**2 / squares
     straight = np.sum(
         squares / 2 + rank / 2 * np.log(2 * np.pi * doubt**2 / (times.std() * speed) ** 2)
-    ) - len(squares) * math.log(scores[0].size)
+    ) - len(squares) * math.log(scores.layout.cells)
     wandering, step, own = _wandering(found._replace(lines=lines), scores, strength)
     kind, kinds = "constant-velocity", known.motions
     if "brownian" in kinds and (wandering > straight + 3 * len(squares) or kind not in kinds):
@@ -188,7 +188,7 @@ def _learnt(found: _Found, scores: np.ndarray, span: Span, known: Known) -> Lear
         "noise.mismatch": 0.0,
         "motion": dataclasses.replace(motion, acceleration=steady),
     }
-    density = len(squares) / scores[0].size
+    density = len(squares) / scores.layout.cells
     prior = life(prior.changed(plain), RARE_BLINKING, 0.1 / len(times), density, NO_FLASHES)
     shifts = -(span.origins / prior.grid.spacing)[: len(times), ::-1]
     path, frame = np.nonzero(inside)

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import optimize
 
 from tiemb_jax._files.model_keys import Document
 from tiemb_jax._learning.known import Known
@@ -16,6 +16,8 @@ from tiemb_jax._learning.radar import Sightings, on_grid
 from tiemb_jax._learning.sample import typical_level
 from tiemb_jax._learning.stretch import Stretch
 from tiemb_jax._maths.clutter import LEAST_SHAPE
+from tiemb_jax._maths.filters import highest
+from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.manoeuvres import Switching
 from tiemb_jax._models.noise import KNoise, RayleighNoise, RiceNoise
 from tiemb_jax._models.protocols import Noise
@@ -91,8 +93,7 @@ def _quiet(stretch: Stretch) -> np.ndarray:
         span, prior, states = stretch.learnt.tracks[:3]
         states = states.rows(states.frame < len(near))
         near[span.nearest(states.frame, span.cells(prior, states))] = True
-        side = 2 * math.ceil(2.5 * prior.width) + 1
-        near = ndimage.maximum_filter(near, (1, *(side,) * (near.ndim - 1)))
+        near = highest(Stack.of(near), math.ceil(2.5 * prior.width)).host() > 0
     seen = ~np.isnan(stretch.frames)
     return stretch.frames[seen & ~near if np.sum(seen & ~near) > 200 else seen].astype(float)
 

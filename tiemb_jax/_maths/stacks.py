@@ -118,8 +118,13 @@ class Stack:
         result = Stack.unset(self.shape, len(matrix), self.dtype, per_page or self.per_page)
         return result.put(np.arange(len(matrix)), self, matrix)
 
-    def put(self, numbers: np.ndarray, source: "Stack", matrix: np.ndarray) -> "Stack":
-        """Overwrite some frames with sums of another's, as in `mixed`."""
+    def put(
+        self, numbers: np.ndarray, source: "Stack", matrix: np.ndarray, moves: Any = None
+    ) -> "Stack":
+        """Overwrite some frames with sums of another's, as in `mixed`.
+
+        Each of those may be read some `moves` [frames, axes] further on. Beyond it lies anything.
+        """
         layout, used = self.layout, matrix != 0
         used[:, 0] |= ~used.any(axis=1)
         rows, columns = np.nonzero(used)
@@ -138,6 +143,8 @@ class Stack:
         starts[line, 1 + term], table[line, 1 + term] = places[1], matrix[rows, columns]
         table[:, 0], pages = np.diff(rows[first], prepend=-1) == 0, pages[:, first]
         starts = (layout.start + starts * layout.cells).astype(np.int32)
+        if moves is not None:
+            starts[line, 1 + term] += moves[columns] @ layout.strides
 
         def write(number: int) -> None:
             page = self.pages[number]
