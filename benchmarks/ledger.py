@@ -59,6 +59,21 @@ def _dim(seed: int) -> Case:
     return _spots(seed, 4, count=30, width=width, peak=peak, step=step)
 
 
+def _crossing(amplitude: float, seed: int) -> Case:
+    keys = {"birth.rate": 0.05, "birth.speed": 3.2, "signal.amplitude": amplitude}
+    model, truth = tj.changed(tj.crossing_model(), keys), tj.crossing_truth(seed)
+
+    def error(truth: tj.Tracks, tracks: tj.Tracks) -> float:
+        return tj.score(truth, tracks, cutoff=10, switch_penalty=1).total / (50 * len(truth)) ** 0.5
+
+    return Case(tj.simulate(model, truth, seed=seed), truth, model, error)
+
+
+def _radar(kind: str, amplitude: float, seed: int) -> Case:
+    model = scenes.true_model(kind, amplitude)
+    return Case(*scenes.scene(kind, seed, amplitude), model, scenes.error)
+
+
 SIMULATED: dict[str, Callable[[int], Case]] = {
     **{kind: functools.partial(_hard, kind) for kind in KINDS},
     "dim": _dim,
@@ -67,9 +82,10 @@ SIMULATED: dict[str, Callable[[int], Case]] = {
     "straight": lambda seed: Case(*straight.movie(seed, 0.5)),
     "straight_told": lambda seed: Case(*straight.movie(seed, 0.5), straight.true_model(0.5)),
     "walk_told": lambda seed: Case(*brownian.movie(seed, 0.6), brownian.true_model(0.6)),
-    "polar_told": lambda seed: Case(
-        *scenes.scene("polar", seed), scenes.true_model("polar"), scenes.error
-    ),
+    "polar_told": functools.partial(_radar, "polar", 3.5),
+    "doppler_told": functools.partial(_radar, "range-doppler", 2.4),
+    "crossing_told": functools.partial(_crossing, 10),
+    "dim_crossing_told": functools.partial(_crossing, 5),
 }
 
 

@@ -177,3 +177,17 @@ def test_a_target_keeps_its_track_across_the_border_of_two_tiles():
     tracks = tj.track(frames, model)
     assert tracks.count == 1
     assert tracks["x"] == pytest.approx(places[:, 0, 1], abs=0.5)
+
+
+@pytest.mark.slow
+def test_four_dim_targets_on_one_place_gain_by_the_smoother():
+    keys = {"birth.rate": 0.05, "birth.speed": 3.2, "signal.amplitude": 5}
+    model, errors = tj.changed(tj.crossing_model(), keys), []
+    for seed in range(4):
+        frames = tj.simulate(model, truth := tj.crossing_truth(seed), seed=seed)
+        ways = (
+            tj.track(frames, tj.changed(model, {"filter.smooth": own})) for own in (True, False)
+        )
+        errors.append([tj.score(truth, own, cutoff=10, switch_penalty=1).total for own in ways])
+    smoothed, filtered = np.mean(errors, axis=0)
+    assert smoothed < 0.9 * filtered

@@ -92,6 +92,12 @@ class States(NamedTuple):
         index = np.flatnonzero(index) if index.dtype == bool else index
         return States._make(field.take(index, axis=0) for field in self)
 
+    def pulls(self, prior: Prior) -> np.ndarray:
+        """The slope of each site where its track has the state."""
+        size = self.slope.shape[1]
+        away = self.motion[:, prior.entries] - self.values[:, :size]
+        return self.slope - (self.curvature @ away[..., None])[..., 0]
+
     def ratio_at(self, values: np.ndarray) -> np.ndarray:
         """The logarithm of each site at some other values."""
         step, traits = np.split(values - self.values, [self.slope.shape[1]], axis=1)

@@ -65,6 +65,7 @@ def updated(
     states, near = States._make(map(np.array, states)), neighbours(span, prior, states)
     crowd = (near >= 0).sum(axis=1)
     stale = among & (afresh | (states.crowd != crowd))
+    shares, pulls = _shares(span, prior, states, near), states.pulls(prior)
     for _ in range(steps):
         if not len(rows := np.flatnonzero(stale | np.append(stale, False)[near].any(axis=1))):
             break
@@ -75,7 +76,23 @@ def updated(
         states.values[rows] += site.step
         _keep_possible(span, prior, states, rows)
         stale[rows], states.crowd[rows] = site.stale, np.where(site.stale, -1, crowd[rows])
+    states.slope[:] += (1 - shares[:, None]) * (pulls - states.pulls(prior))
     return states
+
+
+def _shares(span: Span, prior: Prior, states: States, near: np.ndarray) -> np.ndarray:
+    """How much of its change each site takes.
+
+    A neighbour that its track holds gives way in no single frame, so a state makes up for all that
+    is wrong with both. The other does too, and then their tracks overshoot. For n tracks on one
+    place, the share 2 / (n + 1) leaves the least of any error.
+    """
+    own, column = np.nonzero((near >= 0) & (states.curvature[:, :1, 0] != 0))
+    other, cells, places = near[own, column], span.cells(prior, states), prior.positions
+    squares = np.square(shortest(prior, cells[own] - cells[other]) / prior.widths).sum(axis=1)
+    freedom = states.cavity_variance[:, places] * states.curvature[:, places, places]
+    held = np.exp(-squares / 4) / (1 + np.abs(freedom[other]).mean(axis=1))
+    return 1 / (1 + np.bincount(own, held, len(near)) / 2)
 
 
 def items_for(
