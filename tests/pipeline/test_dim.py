@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import tiemb_jax as tj
+from benchmarks.accuracy import wide
 from benchmarks.deep import brownian
 from benchmarks.hard.baseline import error
 from benchmarks.hard.targets import drawn
@@ -111,3 +112,14 @@ def test_dim_tracks_keep_to_their_region_and_weigh_each_frame_by_its_noise():
     assert error(truth[truth["track"] == 0], tracks[tracks["x"] < 35]) < 0.3
     errors = tracks["measured_sigma_x"]
     assert np.nanmin(errors[sigma[tracks["frame"]] > 1]) > 10 * np.nanmedian(errors)
+
+
+@pytest.mark.slow
+def test_spikes_that_the_noise_model_lacks_are_no_tracks_of_one_frame():
+    model = wide({"signal.amplitude": 5, "filter.capacity": 64})
+    world = tj.changed(model, {"noise.model": "k", "noise.shape": 1})
+    truth = tj.draw_truth(world, 50, seed=3)
+    tracks = tj.track(tj.simulate(world, truth, steps=50, seed=3), model)
+    assert "dark" in tracks.columns  # They went through the smoother.
+    assert np.bincount(tracks["track"]).min() > 1
+    assert tracks.count < truth.count + 6

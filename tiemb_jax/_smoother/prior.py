@@ -237,9 +237,15 @@ class Prior:
         return self.count * self.blinking[1] / sum(self.blinking) / math.prod(self.shape)
 
     @property
+    def spiky(self) -> bool:
+        """Whether what lasts for one frame is noise. Learning measures that for a `FreeSpot`."""
+        return self.spot is None and self.birth.flashes is None
+
+    @property
     def flashes(self) -> float:
-        """The events in a cell that last for one frame."""
-        return max(float(self.birth.flashes or 0) / math.prod(self.shape), NO_FLASHES)
+        """The events in a cell that last for one frame. Spikes are as common as births."""
+        rate = self.birth.rate if self.spiky else self.birth.flashes or 0
+        return max(float(rate) / math.prod(self.shape), NO_FLASHES)
 
     @functools.cached_property
     def log_cells(self) -> float:

@@ -18,6 +18,8 @@ END_ODDS = "end_odds"
 
 def table_of(model: Model, tracks: Smoothed, first: int) -> Tracks:
     """The rows of smoothed tracks, in the coordinates of the filter."""
+    if tracks.prior.spiky and len(tracks.span.times) > 1:
+        tracks = tracks.rows(~(tracks.states.first & tracks.states.last))
     (span, prior, states), (off, on) = tracks[:3], tracks.prior.blinking
     ends = tracks.if_ended()
     odds, evidence, gaps = tracks.odds(), tracks.evidence(), np.roll(states.gaps, -1)
