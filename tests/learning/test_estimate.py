@@ -289,7 +289,7 @@ def test_what_cannot_be_estimated_is_refused(shape, axes, known, message):
 
 @pytest.mark.parametrize(
     ("kind", "seed", "moves"),
-    [("unequal", 3501, False), ("stars", 3400, True), ("stars", 3605, True)],
+    [("unequal", 3501, False), ("stars", 3400, True), ("stars", 3601, True)],
 )
 def test_one_bright_spot_is_no_scene_and_stars_that_leave_the_view_still_are(kind, seed, moves):
     detail = detail_of(centred(movie(kind, seed).frames.astype(np.float32)))

@@ -175,10 +175,14 @@ def scene_moves(detail: Stack, poses: Poses) -> bool:
     chance = (detail.rank + 2) * cells_in(_FINE, detail.rank) / _LOUDEST**2
     likeness, better, seen = [], [], poses.to_canvas(present(detail), 1)
     for lag in (max(len(detail) // share, 1) for share in (8, 2)):
-        moved, fixed = (products(a[lag:], a[:-lag])[:, 0, 1] for a in (aligned, resting))
-        gain = moved - fixed
-        # What has drifted out of view has not changed.
-        shared = products(aligned[lag:] * seen[:-lag], aligned[:-lag] * seen[lag:]).sum(axis=0)
+        # What has drifted out of one frame's view counts in neither.
+        earlier, later = (seen[np.roll(range(len(seen)), own)] for own in (lag, -lag))
+        fixed = (
+            (resting * poses.to_frames(earlier))[lag:],
+            (resting * poses.to_frames(later))[:-lag],
+        )
+        moved = products((aligned * earlier)[lag:], (aligned * later)[:-lag])
+        gain, shared = (moved - products(*fixed))[:, 0, 1], moved.sum(axis=0)
         likeness.append(shared[0, 1] / np.sqrt(shared[0, 0] * shared[1, 1] + 1e-30))
         better.append(gain.mean() > 2 * chance + 2.5 * gain.std() / np.sqrt(len(gain)))
     # A slow drift shows only over a long time. A scene lasts that long, and a crowd does not.
