@@ -77,6 +77,10 @@ def _radar(kind: str, amplitude: float, seed: int) -> Case:
 SIMULATED: dict[str, Callable[[int], Case]] = {
     **{kind: functools.partial(_hard, kind) for kind in KINDS},
     "dim": _dim,
+    "wide_dim": lambda seed: _spots(seed, shape=(48, 300, 330), count=100, width=1.3, peak=1.4),
+    "wide_straight": lambda seed: _spots(
+        seed, shape=(64, 160, 200), count=20, peak=0.55, step=0, speed=0.3
+    ),
     "profile": lambda seed: _spots(seed, shape=(60, 400), count=5, peak=4),
     "volume": lambda seed: _spots(seed, shape=(40, 20, 64, 64), count=12),
     "straight": lambda seed: Case(*straight.movie(seed, 0.5)),

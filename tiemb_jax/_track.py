@@ -26,6 +26,7 @@ from tiemb_jax._pipeline.frames import recording_for
 from tiemb_jax._pipeline.job import Tracking
 from tiemb_jax._pipeline.kept_model import KeptModel
 from tiemb_jax._pipeline.tables import TABLES
+from tiemb_jax._pipeline.tile_filter import Tiling
 from tiemb_jax._pipeline.tiles import prepare_tiles
 from tiemb_jax._pipeline.timeline import SharedTimeline, Timeline
 from tiemb_jax._pipeline.to_files import resumable
@@ -115,7 +116,7 @@ def model_for(
             recording, chunks=lambda _, __, size: regrouped(itertools.chain(held, rest), size)
         )
     if len(recording.frame_shape) <= 3 and not set(recording.letters) & set("SV"):
-        prepare_tiles(len(recording.frame_shape))
+        prepare_tiles(Tiling(len(recording.frame_shape)))
     try:
         with shown(progress):
             model = estimate_model(sample, changes)

@@ -244,15 +244,16 @@ def test_the_simulator_lowers_for_cuda():
 
 
 @pytest.mark.slow
-def test_a_second_recording_with_no_model_compiles_nothing():
+@pytest.mark.parametrize("peaks", [(8, -6), (1.5, -0.9)], ids=["bright", "dim"])
+def test_a_second_recording_with_no_model_compiles_nothing(peaks):
     def tracked(shape, **spots):
         frames, truth = spot_movie(2, shape=shape, count=5, **spots)
         assert tj.track(noisy(frames, slope=9)).count == truth.count
 
-    tracked((24, 60, 70), width=1.3, peak=8)
+    tracked((40, 60, 70), width=1.3, peak=peaks[0], step=0.5)
     for thread in threading.enumerate():
         if thread.name == COMPILING:
             thread.join()
     with compilations() as seen:
-        tracked((16, 150, 300), width=2.8, peak=-6)
+        tracked((32, 150, 300), width=2.8, peak=peaks[1])
     assert seen == []

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import ndimage, special
 
 import tiemb_jax as tj
@@ -9,6 +11,9 @@ from benchmarks.hard.movies import movie
 from tests.smoother.films import CORNERS, FRAMES, SIDE, assert_follows, film, gaussian, walks
 from tiemb_jax._background.blank import on_blank
 from tiemb_jax._maths.stacks import Stack
+from tiemb_jax._models.validate import checked
+from tiemb_jax._pipeline.tiles import cuts_of
+from tiemb_jax._pipeline.timeline import Timeline
 
 TIME = np.arange(FRAMES)[:, None]
 
@@ -191,3 +196,37 @@ def test_four_dim_targets_on_one_place_gain_by_the_smoother():
         errors.append([tj.score(truth, own, cutoff=10, switch_penalty=1).total for own in ways])
     smoothed, filtered = np.mean(errors, axis=0)
     assert smoothed < 0.9 * filtered
+
+
+@given(st.integers(1, 3000), st.sampled_from([(256, 0), (128, 16), (32, 4)]))
+def test_tiles_report_each_cell_once_and_see_a_margin_around_it(count, tile):
+    (side, margin), cells = tile, np.arange(count)
+    cuts = cuts_of(count, side, margin)
+    reported = np.array([(cells >= cut.low) & (cells < cut.high) for cut in cuts])
+    assert (reported.sum(axis=0) == 1).all()
+    for cut, own in zip(cuts, reported, strict=True):
+        given, own = cells[cut.cells], cells[own]
+        assert len(given) <= side
+        assert (given[0], given[-1]) == (max(own[0] - margin, 0), min(own[-1] + margin, count - 1))
+
+
+@pytest.mark.slow
+def test_a_target_that_no_frame_shows_keeps_its_track_across_the_border_of_two_tiles():
+    """The cells are not square, and the period is not 1."""
+    places = np.array([20, 60]) + np.outer(np.arange(64), [0.1, 0.4])
+    y, x = np.ogrid[:40, :150]
+    squares = (y - places[:, :1, None]) ** 2 + (x - places[:, 1:, None]) ** 2
+    frames = 0.6 * np.exp(-squares / 4.5) + np.random.default_rng(0).normal(size=squares.shape)
+    model = tj.Model(
+        geometry=tj.Grid(spacing=[2.0, 3.0]),
+        signal=tj.GaussianSpot(amplitude=0.6, width=[3.0, 4.5]),
+        noise=tj.GaussianNoise(sigma=1.0),
+        motion=tj.ConstantVelocity(intensity=1e-5, period=0.5, survival=0.999),
+        birth=tj.DataBirth(rate=0.001, initial=1, speed=1.2),
+        filter=tj.Filter(settle=True),
+    )
+    assert Timeline(checked(model), tj.open_recording(frames)).tiling.moving
+    tracks = tj.track(frames, model)
+    assert tracks.count == 1 and len(tracks) > 56
+    assert tracks["x"] / 2 == pytest.approx(places[tracks["frame"], 1], abs=1)
+    assert tracks["vx"] == pytest.approx(1.6, abs=0.15)

@@ -66,7 +66,6 @@ def document_of(stretch: Stretch, known: Known) -> Document:
             after, shape = np.where(states.last, -1, rows + 1), stretch.shape or prior.shape
             seen = Sightings(states.frame, places, after, np.ones(len(places)), shape)
         document = on_grid(document, seen, known)
-    if known.kind is not None or (stretch.learnt is not None and stretch.learnt.deep):
         document.get("filter", {}).pop("settle", None)
     return rounded(document)
 

@@ -203,7 +203,7 @@ class Checkpoint:
         window, spans = job.tables.window, job.tables.spans
         header = {"format": FORMAT, "identity": self.identity, "done": job.done, "bytes": sizes}
         header |= {"tracks": {name: writer.count for name, writer in self.writers.items()}}
-        header["bank"] = job.timeline.plan.bank is not None
+        header["bank"] = job.timeline.bank is not None
         header |= {"capacity": job.state.capacity, "passed": window.passed if window else 0}
         header |= {"settled": job.timeline.whole.filter.settle}
         arrays = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(job.state)}
@@ -283,7 +283,7 @@ def as_begun(model: Model, folder: PathLike | None) -> Model:
 def as_saved(timeline: Timeline, folder: PathLike) -> None:
     """Take the bank from a timeline whose saved job an earlier release began without one."""
     if (header := header_of(folder)) and not header.get("bank"):
-        timeline.plan = dataclasses.replace(timeline.plan, bank=None)
+        timeline.without_bank()
 
 
 def _name(path: Any) -> str:

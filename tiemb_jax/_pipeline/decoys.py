@@ -82,7 +82,7 @@ def _blocks(timeline: Timeline) -> list[tuple[slice, ...]]:
     """Large frames are taken in blocks, unless the filter would then compile again."""
     shape = timeline.plan.frame_shape
     planes = any(np.ndim(own) for own in jax.tree.leaves(timeline.whole.noise))
-    return list(blocks_of(shape)) if timeline.tiled and not planes else [tuple(map(slice, shape))]
+    return list(blocks_of(shape)) if timeline.tiling and not planes else [tuple(map(slice, shape))]
 
 
 def tail_of(timeline: Timeline, stretch: Stretch, near: np.ndarray, least: float) -> float:

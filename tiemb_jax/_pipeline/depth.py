@@ -11,10 +11,20 @@ from jax import Array
 from tiemb_jax._errors import InputError, log
 from tiemb_jax._filter.plan import DEEP, SPEED_RANGE, Bank, Plan
 from tiemb_jax._maths.programs import program
+from tiemb_jax._models.birth import DataBirth
 from tiemb_jax._models.dynamics import stray_variances
-from tiemb_jax._models.footprint import Footprint, hidden, in_view, place_of, width_of
+from tiemb_jax._models.footprint import (
+    Footprint,
+    hidden,
+    in_view,
+    place_of,
+    plain_footprint,
+    width_of,
+)
+from tiemb_jax._models.geometry import Grid, PaddedGrid
 from tiemb_jax._models.model import (
     Model,
+    as_arrays,
     own_entries,
     own_kinds,
     pick,
@@ -22,9 +32,13 @@ from tiemb_jax._models.model import (
     velocity_entries,
 )
 from tiemb_jax._models.newborn import birth_box, newborn_moments, spread_newborns
+from tiemb_jax._models.noise import GaussianNoise
 from tiemb_jax._models.per_frame import at_frame
 from tiemb_jax._models.radar import cell_sizes
+from tiemb_jax._models.settings import Filter
+from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._pipeline.guards import precision_of
+from tiemb_jax._smoother.spot import has_general_form
 
 MOST_POINTS = 1 << 27
 """Of a bank. One that nobody asked for has at most an eighth of them."""
@@ -118,7 +132,7 @@ def bank_for(model: Model, plan: Plan, gaps: np.ndarray | None) -> Bank | None:
         dim = _is_dim(model, plan, energy)
         if not (birth.depth or dim or folds):
             return None
-        scales = _Scales(*jax.device_get(_scales(model, footprint)))
+        scales = _Scales(*jax.device_get(_scales(*_without_size(model, footprint))))
         dimming = _dimming(model, footprint, energy)
     if not scales.seen.any():
         return None
@@ -166,6 +180,27 @@ def _dimming(model: Model, footprint: Footprint, energy: float) -> float:
     own = jax.device_get(own_entries(model))
     least = max(math.sqrt(4 * _NEEDED / birth.depth / energy), 2 * own.least[-1] / own.mean[-1])
     return min(2 ** (round(4 * math.log2(least)) / 4), 1.0)
+
+
+def _without_size(model: Model, footprint: Footprint) -> tuple[Model, Footprint]:
+    """What `_scales` reads of a Gaussian spot, which compiles once for a kind of motion."""
+    grid, signal, birth = model.geometry, model.signal, model.birth
+    if not (has_general_form(model) and isinstance(grid, Grid) and isinstance(birth, DataBirth)):
+        return model, footprint
+    rank, width = len(footprint.shape), vars(signal)["width"]
+    plain = Model(
+        geometry=PaddedGrid(
+            spacing=grid.spacing,
+            first_centre=grid.first_centre,
+            extent=np.array(footprint.shape, float),
+        ),
+        signal=GaussianSpot(amplitude=1.0, width=np.broadcast_to(width, rank)),
+        noise=GaussianNoise(sigma=1.0),
+        motion=model.motion,
+        birth=DataBirth(rate=1.0, speed=birth.speed, mean=birth.mean, variance=birth.variance),
+        filter=Filter(precision=model.filter.precision),
+    )
+    return as_arrays(plain), plain_footprint(plain, (1,) * rank)
 
 
 @program("footprint")

@@ -20,7 +20,7 @@ from tiemb_jax._smoother.chains import Smoothed
 class Excerpt(Timeline):
     """A stretch with the model and the plan of its recording, so that nothing is compiled again.
 
-    If that is `tiled`, the stretch may be a block of the frame, as if it lay in its corner.
+    If that has a `tiling`, the stretch may be a block of the frame, as if it lay in its corner.
     """
 
     def __init__(self, real: Timeline, stretch: Stretch) -> None:
@@ -63,7 +63,7 @@ def smoothed_tracks(timeline: Timeline, stretch: Stretch) -> Smoothed:
     for chunk in excerpt.chunks([0]):
         spans.remember(chunk)
     parts = [no_records(excerpt.model)]
-    if not excerpt.tiled:
+    if not excerpt.tiling:
         engine = Engine(excerpt.model, excerpt.plan, quiet=True)
         parts = [own.newest() for _, own, _ in engine.one_run(engine.start(), excerpt.chunks([0]))]
     return spans.smoothed(range(count := len(stretch.frames)), together(parts), count)

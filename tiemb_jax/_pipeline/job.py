@@ -35,11 +35,11 @@ class Tracking:
         if resolved(model).smooth and "online" not in sinks:
             # The smoother finds the past states again.
             model = dataclasses.replace(model, filter=dataclasses.replace(model.filter, lscan=1))
-        self.on_whole_frames = not timeline.tiled or any(name in sinks for name in CAUSAL)
+        self.on_whole_frames = not timeline.tiling or any(name in sinks for name in CAUSAL)
         """Whether the filter runs here. Otherwise it runs only on the tiles of each span."""
         plan = timeline.plan
-        if timeline.tiled and self.on_whole_frames:
-            plan = make_plan(model, plan.frame_shape)
+        if timeline.tiling and self.on_whole_frames:
+            plan = dataclasses.replace(make_plan(model, plan.frame_shape), bank=timeline.bank)
         self.engine = Engine(model, plan, single=timeline.single)
         self.timeline, self.recording = timeline, timeline.recording
         self.tables = Tables(timeline, sinks)

@@ -1,4 +1,6 @@
-"""The states that the smoother starts from, out of what the filter found on whole frames."""
+"""The states that the smoother starts from, out of what the filter found."""
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,48 +15,64 @@ from tiemb_jax._smoother.states import States
 
 # Each of the filter's states repeats what those before it knew, so it counts this many times less.
 _SHARED = 4.0
+# The least share of the usual brightness that a state starts with, which keeps a logarithm finite.
+_FAINTEST = 0.01
 
 
 def seeds_of(timeline: Timeline, records: Records, span: Span, prior: Prior, first: int) -> States:
-    """The lit states of the filter's tracks, in a span that begins at frame `first`.
+    """The lit states of the tracks on whole frames, in a span that begins at frame `first`."""
+    model, rows, read = timeline.model, lasting_rows(records), prior.entries
 
-    A frame says little of a dim target, so such a state starts with what its track says of it.
-    """
-    model, rows = timeline.model, lasting_rows(records)
-    if timeline.plan.bank is not None:
-        rows = together([rows, *_pasts(timeline, rows, span, prior, first)])
+    def doubt(rows: Records) -> np.ndarray:
+        state = rows.mean[:, 0, read].astype(float), rows.covariance[:, read, read]
+        return span.doubt(prior, rows.at - first, *state)
+
+    if timeline.depth:
+        rows = carried_back(rows, Steps(model, timeline.gaps), timeline.depth, first, doubt)
     if model.signal.blinking is not None:
         rows = rows.rows(rows.chances[:, 0] < 0.5)
-    mean, own = rows.mean[:, 0].astype(float), np.arange(len(prior.entries))
+    mean = rows.mean[:, 0].astype(float)
     sign, traits = _traits(prior, dict(zip(model.state_names, mean.T, strict=True)), len(mean))
     motion = mean[:, : len(model.motion.state_names)]
     frame, track = rows.at.astype(int) - first, rows.track.astype(int)
     states = States.guessed(prior, frame, track, sign, motion, traits)
-    if timeline.plan.bank is None:
+    if not timeline.depth:
         return states.in_order()
-    variances = _SHARED * rows.covariance[:, prior.entries, prior.entries].astype(float)
-    states.curvature[:, own, own] = 1 / np.maximum(variances, 1e-12)
-    states = smoothed(span, prior, states.in_order()).states
-    states.values[:, : len(prior.entries)] = states.motion[:, prior.entries]
-    return states
+    return held_by_tracks(span, prior, states, rows.covariance[:, read, read])
 
 
-def _pasts(
-    timeline: Timeline, rows: Records, span: Span, prior: Prior, first: int
-) -> list[Records]:
-    """Each track, carried back over the frames whose sum found it, while its course is known."""
-    bank, steps, read = timeline.plan.bank, Steps(timeline.model, timeline.gaps), prior.entries
-    assert bank is not None
+def carried_back(
+    rows: Records, steps: Steps, depth: int, first: int, doubt: Callable[[Records], np.ndarray]
+) -> Records:
+    """The rows, with each track carried back over the frames whose sum found it.
+
+    That ends at frame `first`, or where the `doubt` of its place exceeds a squared width.
+    """
     pasts = [rows.rows(np.diff(rows.track, prepend=-1) != 0)]
-    for _ in range(bank.depth):
+    for _ in range(depth):
         own = pasts[-1].rows(pasts[-1].at > first)
-        state = own.mean[:, 0, read].astype(float), own.covariance[:, read, read]
-        if not len((own := own.rows(span.doubt(prior, own.at - first, *state) < 1)).at):
+        if not len((own := own.rows(doubt(own) < 1)).at):
             break
         mean, transition, noise = steps.backward(own.at, own.mean[:, 0], own.covariance)
         covariance = transition @ own.covariance @ transition.mT + noise
         pasts.append(own._replace(at=own.at - 1, mean=mean[:, None], covariance=covariance))
-    return pasts[1:]
+    return together([rows, *pasts[1:]])
+
+
+def held_by_tracks(span: Span, prior: Prior, states: States, variances: np.ndarray) -> States:
+    """Dim states in order, each where its whole track puts it, given the filter's `variances`."""
+    own = np.arange(len(prior.entries))
+    states.curvature[:, own, own] = 1 / np.maximum(_SHARED * variances.astype(float), 1e-12)
+    states = smoothed(span, prior, states.in_order()).states
+    states.values[:, own] = states.motion[:, prior.entries]
+    return states
+
+
+def traits_of(prior: Prior, shares: np.ndarray) -> np.ndarray:
+    """Those of spots in general form with some shares of the usual peak."""
+    traits = np.tile(prior.traits.mean, (len(shares), 1))
+    traits[:, BRIGHTNESS] += np.log(shares.clip(_FAINTEST))
+    return traits
 
 
 def _traits(prior: Prior, entries: dict[str, np.ndarray], count: int) -> tuple[np.ndarray, ...]:
@@ -68,6 +86,5 @@ def _traits(prior: Prior, entries: dict[str, np.ndarray], count: int) -> tuple[n
             own = entries[name]
             traits[:, index] = np.log(np.abs(own) + 1e-30) if prior.logged[index] else own
     elif "amplitude" in entries:
-        share = np.abs(entries["amplitude"]) / peaks_of(usual, prior.rank)
-        traits[:, BRIGHTNESS] += np.log(np.maximum(share, 0.01))
+        traits = traits_of(prior, np.abs(entries["amplitude"]) / peaks_of(usual, prior.rank))
     return sign, traits

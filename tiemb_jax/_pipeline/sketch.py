@@ -9,39 +9,40 @@ from typing import Any
 
 import numpy as np
 
-from tiemb_jax._filter.plan import Plan
+from tiemb_jax._filter.plan import Bank, Plan
 from tiemb_jax._models.footprint import plain_footprint
 from tiemb_jax._models.model import Model, as_arrays
 from tiemb_jax._models.noise import GaussianNoise
-from tiemb_jax._pipeline.depth import may_need_bank
-from tiemb_jax._pipeline.planning import make_plan, with_bank
+from tiemb_jax._pipeline.depth import bank_for, may_need_bank
 from tiemb_jax._smoother.prior import RARE_BLINKING
 from tiemb_jax._smoother.spot import LEAST_DRIFT, LEAST_SPREAD
 
 _SHAPES = ("halo", "skew", "flatness", "elongation", "width_spread", "width_drift")
-# The filter's fits are rough, so it assumes at least this mismatch.
 ROUGH = 0.2
-# In cells: the window of the tiles, which holds a spot up to 1.8 cells wide.
-_LEAST_WINDOW = 12
+"""The filter's fits are rough, so it assumes at least this mismatch."""
+STEADY = 0.25
+"""The deviation of a steady spot's brightness in the filter, over the least in the smoother."""
+WINDOW = 12
+"""In cells: the side of a window that holds a spot up to 1.8 cells wide."""
 # The chance of going dark, for a spot that does not blink.
 _NEVER = 1e-6
 
 
-def sketched(model: Model, shape: tuple[int, ...], gaps: np.ndarray | None) -> tuple[Model, Plan]:
-    """The sketch of a checked model that settles. Its plan is a `plain_plan` if it has no bank."""
+def sketched(
+    model: Model, shape: tuple[int, ...], gaps: np.ndarray | None
+) -> tuple[Model, Bank | None]:
+    """The sketch of a checked model that settles, and the bank that it needs on whole frames."""
     plain = _with_plain_spots(model)
-    if may_need_bank(plain, plain_plan(plain, shape, _LEAST_WINDOW)):
-        plan = with_bank(plain, make_plan(plain, shape), gaps)
-        if plan.bank is not None:
-            return plain, plan
-    return (general := _in_general_form(plain)), plain_plan(general, shape, _LEAST_WINDOW)
+    plan = plain_plan(plain, shape)
+    bank = bank_for(plain, plan, gaps) if may_need_bank(plain, plan) else None
+    return _in_general_form(plain) if bank is None else plain, bank
 
 
-def plain_plan(model: Model, shape: tuple[int, ...], window: int) -> Plan:
-    """The plan for Gaussian spots with a given window, which takes no measuring."""
+def plain_plan(model: Model, shape: tuple[int, ...]) -> Plan:
+    """The plan for Gaussian spots that a `WINDOW` holds, which takes no measuring."""
     gain = model.state_names.index("amplitude") if "amplitude" in model.state_names else None
     footprint = dataclasses.replace(plain_footprint(model, shape), gain=gain, listed=True)
-    return Plan(shape, footprint, "fast", (window,) * len(shape), (window // 2,) * len(shape))
+    return Plan(shape, footprint, "fast", (WINDOW,) * len(shape), (WINDOW // 2,) * len(shape))
 
 
 def _with_plain_spots(model: Model) -> Model:
@@ -61,7 +62,7 @@ def _in_general_form(model: Model) -> Model:
     signal: Any = model.signal
     if signal.amplitude_spread is None and not signal.swerling:
         spread, drift = (
-            signal.amplitude * own[0] ** 0.5 / 4 for own in (LEAST_SPREAD, LEAST_DRIFT)
+            signal.amplitude * own[0] ** 0.5 * STEADY for own in (LEAST_SPREAD, LEAST_DRIFT)
         )
         signal = _changed(
             signal, amplitude_spread=spread, amplitude_drift=drift, amplitude_scale="log"

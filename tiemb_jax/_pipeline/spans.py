@@ -47,12 +47,11 @@ class Spans:
 
     def __init__(self, timeline: Timeline) -> None:
         self.timeline, self.seams = timeline, Seams(timeline.model)
-        cells, bank = math.prod(timeline.plan.frame_shape), timeline.plan.bank
+        cells, depth = math.prod(timeline.plan.frame_shape), timeline.depth
         self.length = int(np.clip(_VALUES // cells, *_FRAMES))
         self.margin = int(np.clip(self.length // 8, *_MARGIN))
-        if bank is not None:
-            self.length = max(self.length, min(2 * bank.depth, _DEEP_VALUES // cells))
-            self.margin = max(self.margin, min(bank.depth, self.length) // 2)
+        self.length = max(self.length, min(2 * depth, _DEEP_VALUES // cells))
+        self.margin = max(self.margin, min(depth, self.length) // 2)
         self.frames: dict[int, tuple[np.ndarray, dict[str, np.ndarray]]] = {}
         self.recent: list[Records] = []
         self.passed = 0
@@ -65,8 +64,8 @@ class Spans:
 
     def prepare(self, chunk: Chunk) -> None:
         """Start to compile for frames like those of a chunk."""
-        if self.timeline.tiled:
-            prepare_tiles(len(self.timeline.plan.frame_shape))
+        if self.timeline.tiling:
+            prepare_tiles(self.timeline.tiling)
         prior = _prior(self.timeline)
         changes = {key: 1 + 0 * values[:1] for key, values in (chunk.changes or {}).items()}
         planes = _noise(self.timeline, prior, Stretch(0, chunk.frames[0, :1], changes))[2]
@@ -126,11 +125,11 @@ class Spans:
         planes = {"noise.sigma": deviation} if prior.spot is not None else planes
         gaps, platform = None if gaps is None else gaps[numbers], _platform(timeline, numbers)
         span = Span(frames, deviation, planes, gaps, origins, None, platform)
-        if timeline.tiled:
-            seeds = filtered(span, prior)
+        if timeline.tiling:
+            seeds = filtered(span, prior, timeline.tiling, timeline.depth)
         else:
             seeds = seeds_of(timeline, records, span, prior, numbers.start)
-        return best_tracks(span, prior, seeds, dim=timeline.plan.bank is not None)
+        return best_tracks(span, prior, seeds, dim=timeline.depth > 0)
 
 
 def _joined(count: int, parts: Iterator[Any]) -> Any:

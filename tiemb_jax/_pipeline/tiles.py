@@ -1,175 +1,130 @@
 """The filter on tiles of one size, which finds the tracks that the smoother starts from.
 
-The spots are taken for plain ones that diffuse, and wide ones are binned. So one program serves
-every recording of spots with as many axes, and the tiles share the cores. The smoother joins what
-their borders cut.
+The spots are taken for plain ones, and wide ones are binned. So one program serves recordings of
+every size, and the tiles share the cores. The smoother joins what their borders cut.
 """
 
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from tiemb_jax._maths.filters import block_sums, known, present, round_step
 from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._maths.threads import in_parallel
-from tiemb_jax._models.birth import DataBirth
-from tiemb_jax._models.geometry import Grid
-from tiemb_jax._models.model import Model, as_arrays
-from tiemb_jax._models.motion import Brownian
-from tiemb_jax._models.newborn import initial_count
-from tiemb_jax._models.noise import GaussianNoise
-from tiemb_jax._models.settings import Filter
-from tiemb_jax._models.signal import GaussianSpot
-from tiemb_jax._pipeline.engine import Chunk, Engine, padded_to
+from tiemb_jax._models.model import position_entries, velocity_entries
+from tiemb_jax._pipeline.engine import Chunk, padded_to
 from tiemb_jax._pipeline.records import Records, lasting_rows, together
-from tiemb_jax._pipeline.sketch import ROUGH, plain_plan
+from tiemb_jax._pipeline.seeds import carried_back, held_by_tracks, traits_of
+from tiemb_jax._pipeline.steps import Steps
+from tiemb_jax._pipeline.tile_filter import Tiling, plain_numbers, tile_engine
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.span import Span
-from tiemb_jax._smoother.spot import BRIGHTNESS, amplitude_variances, peaks_of
 from tiemb_jax._smoother.states import States
 
-# For a profile, an image and a volume: the cells of a tile, and the slots that hold a crowd on it.
-_TILES, _SLOTS = {1: (1024,), 2: (256, 256), 3: (32, 64, 64)}, {1: 128, 2: 1024, 3: 256}
-# In cells: the side of a window, and the widest spot that it holds down to 0.4% of its peak.
-_WINDOW, _WIDEST = 12, 1.8
-# In widths: the longest step that the filter follows. Faster spots must be plain in one frame.
-_LONGEST = 0.7
+# In cells: the widest spot that a window holds down to 0.4% of its peak.
+_WIDEST = 1.8
+# The share of a tile on each side that only lets a dim target gather evidence before it enters.
+_MARGIN = 1 / 8
 # The frames of one call.
 _CHUNK = 16
 
 
-def _engine(rank: int, **numbers: Any) -> Engine:
-    def given(*keys: str) -> dict[str, Any]:
-        return {key: numbers.get(key, 0.5) for key in keys}
+class _Cut(NamedTuple):
+    """A tile along one axis: the cells that it is given, and the places that it reports."""
 
-    signal = GaussianSpot(
-        amplitude_scale="log",
-        width=numbers.get("width", np.ones(rank)),
-        blinking=numbers.get("blinking", (0.5, 0.5)),
-        **given("amplitude", "amplitude_spread", "amplitude_drift", "amplitude_floor"),
-    )
-    model = Model(
-        geometry=Grid(spacing=np.ones(rank), first_centre=np.zeros(rank)),
-        signal=signal,
-        noise=GaussianNoise(sigma=1.0, **given("mismatch", "shot")),
-        motion=Brownian(
-            intensity=numbers.get("intensity", np.ones(rank)), dimensions=rank, **given("survival")
-        ),
-        birth=DataBirth(**given("rate", "initial")),
-        filter=Filter(capacity=_SLOTS[rank], lscan=1),
-    )
-    plan = plain_plan(model := as_arrays(model), _TILES[rank], _WINDOW)
-    return Engine(model, plan, quiet=True)
+    cells: slice
+    low: float
+    high: float
+
+
+def cuts_of(count: int, side: int, margin: int) -> list[_Cut]:
+    """The tiles of some side along an axis of so many cells."""
+    tiles = max(math.ceil((count - 2 * margin) / (side - 2 * margin)), 1)
+    borders = np.linspace(margin, count - margin, tiles + 1).astype(int)
+    limits = np.r_[-np.inf, borders[1:-1] - 0.5, np.inf]
+    cells = (slice(a - margin, b + margin) for a, b in itertools.pairwise(borders))
+    return list(map(_Cut, cells, limits[:-1], limits[1:]))
 
 
 def _chunks(
-    frames: np.ndarray, sigma: np.ndarray, origins: np.ndarray, gaps: np.ndarray
+    tiling: Tiling, frames: np.ndarray, sigma: np.ndarray, origins: np.ndarray, gaps: np.ndarray
 ) -> Iterator[Chunk]:
     """The frames of one tile, filled up with missing cells."""
-    shape, inside = _TILES[frames.ndim - 1], tuple(map(slice, frames.shape[1:]))
+    shape, inside = (_CHUNK, *tiling.shape), tuple(map(slice, frames.shape[1:]))
     for first in range(0, len(frames), _CHUNK):
         part, real = slice(first, first + _CHUNK), min(len(frames) - first, _CHUNK)
-        values, noise = (np.full((_CHUNK, *shape), fill, np.float32) for fill in (np.nan, 1))
+        values, noise = (np.full(shape, fill, np.float32) for fill in (np.nan, 1))
         values[:real, *inside], noise[:real, *inside] = frames[part], sigma[part]
         places, periods = (
             padded_to(_CHUNK, own[part], 1).astype(np.float32) for own in (origins, gaps)
         )
-        yield Chunk(
-            values[None],
-            real,
-            first,
-            periods,
-            None,
-            {"noise.sigma": noise, "grid.first_centre": places},
-        )
+        changes = {"noise.sigma": noise, "grid.first_centre": places}
+        yield Chunk(values[None], real, first, periods, None, changes)
 
 
-def prepare_tiles(rank: int) -> None:
-    """Start to compile for frames with so many axes."""
-    engine, ones = _engine(rank), np.ones((1,) * (1 + rank))
-    engine.prepare(engine.start(), next(_chunks(ones, ones, np.zeros((1, rank)), np.ones(1))))
+def prepare_tiles(tiling: Tiling) -> None:
+    """Start to compile."""
+    engine, ones = tile_engine(tiling), np.ones((1,) * (1 + tiling.rank))
+    chunks = _chunks(tiling, ones, ones, np.zeros((1, tiling.rank)), np.ones(1))
+    engine.prepare(engine.start(), next(chunks))
 
 
-def filtered(span: Span, prior: Prior) -> States:
-    """The states of the tracks that the filter finds of spots in general form."""
+def _binned(span: Span, steps: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
+    """The means of blocks of cells, and their deviations, which are of the order of `unit`."""
+    if steps.max() == 1:
+        return span.frames, span.deviation
+    values, noise = Stack.of(span.frames), Stack.of(span.deviation) / unit
+    counts = block_sums(seen := present(values), steps)
+    variances = known(block_sums(noise * noise * seen, steps) / (counts * counts), 1)
+    return (block_sums(values, steps) / counts).host(), unit * np.sqrt(variances.host())
+
+
+def filtered(span: Span, prior: Prior, tiling: Tiling, depth: int) -> States:
+    """The states of the tracks that the filter finds, whose bank adds up `depth` frames."""
     steps = np.array([round_step(math.ceil(width / _WIDEST)) for width in prior.widths])
     unit = float(np.median(span.deviation[:: 1 + len(span.times) // 4, ..., ::7]))
-    frames, sigma = span.frames, span.deviation
-    if steps.max() > 1:
-        values, noise = Stack.of(frames), Stack.of(sigma) / unit
-        counts = block_sums(seen := present(values), steps)
-        frames = (block_sums(values, steps) / counts).host()
-        sigma = unit * np.sqrt(
-            known(block_sums(noise * noise * seen, steps) / (counts * counts), 1).host()
-        )
-    engine, sides = _engine(prior.rank, **_numbers(prior, steps, unit)), _TILES[prior.rank]
-    origins, gaps = (
-        span.origins / (prior.grid.spacing * steps[::-1]),
-        np.diff(span.times, prepend=span.times[0] - 1),
-    )
-    cuts = (
-        np.linspace(0, n, 1 - (-n // side)).astype(int)
-        for n, side in zip(frames.shape[1:], sides, strict=True)
-    )
-    tiles = itertools.product(*(itertools.starmap(slice, itertools.pairwise(own)) for own in cuts))
+    frames, sigma = _binned(span, steps, unit)
+    engine = tile_engine(tiling, **plain_numbers(tiling, prior, steps, unit))
+    model, pitch = engine.model, prior.grid.spacing * steps[::-1]
+    origins, gaps = span.origins / pitch, np.diff(span.times, prepend=span.times[0] - 1)
+    places, spot = list(position_entries(model)), vars(model.signal)
 
-    def on_tile(work: tuple[tuple[slice, ...], int]) -> States:
-        (tile, sign), first = work, engine.start()
-        chunks = _chunks(frames[:, *tile] * (sign / unit), sigma[:, *tile] / unit, origins, gaps)
-        rows: Records = lasting_rows(together([own for _, own, _ in engine.one_run(first, chunks)]))
-        cells = (rows.mean[:, 0, : prior.rank] - origins[rows.at])[:, ::-1]
-        corner, size = np.array([[own.start, own.stop - own.start] for own in tile]).T
+    def doubt(rows: Records) -> np.ndarray:
+        return (rows.covariance[:, places, places] / spot["width"] ** 2).max(axis=1)
+
+    def on_tile(work: tuple[tuple[_Cut, ...], int]) -> tuple[States, np.ndarray]:
+        (cuts, sign), first = work, engine.start()
+        tile, low, high = zip(*cuts, strict=True)
+        values = frames[:, *tile] * (sign / unit), sigma[:, *tile] / unit
+        chunks = _chunks(tiling, *values, origins, gaps)
+        rows = lasting_rows(together([own for _, own, _ in engine.one_run(first, chunks)]))
+        if depth:
+            rows = carried_back(rows, Steps(model, gaps), depth, 0, doubt)
+        cells = (rows.mean[:, 0, places] - origins[rows.at])[:, ::-1] + [own.start for own in tile]
         # A spot on a border is followed on both sides.
-        low, high = (
-            np.where(corner > 0, -0.5, -np.inf),
-            np.where(corner + size < frames.shape[1:], size - 0.5, np.inf),
-        )
         kept = ((cells >= low) & (cells < high)).all(axis=1) & (rows.chances[:, 0] < 0.5)
-        rows, cells = rows.rows(kept), (cells[kept] + corner) * steps + (steps - 1) / 2
-        traits = np.tile(prior.traits.mean, (len(cells), 1))
-        share = np.abs(rows.mean[:, 0, -1]) / engine.model.signal.own_entries()["amplitude"].mean
-        traits[:, BRIGHTNESS] += np.log(np.maximum(share, 0.01))
-        known_rows = rows.at.astype(int), rows.track.astype(int), np.full(len(cells), sign)
-        return States.guessed(prior, *known_rows, span.at_cells(prior, rows.at, cells), traits)
+        rows, cells = rows.rows(kept), cells[kept] * steps + (steps - 1) / 2
+        motion = span.at_cells(prior, rows.at, cells)
+        if tiling.moving:
+            speeds = np.array(velocity_entries(model))
+            motion[:, speeds] = rows.mean[:, 0, speeds] * pitch / prior.model.motion.period
+        traits = traits_of(prior, np.abs(rows.mean[:, 0, -1]) / spot["amplitude"])
+        numbers = rows.at.astype(int), rows.track.astype(int), np.full(len(cells), sign)
+        variances = rows.covariance[:, places, places] * pitch**2
+        return States.guessed(prior, *numbers, motion, traits), variances
 
-    parts = in_parallel(on_tile, itertools.product(tiles, prior.signs))
+    sizes = zip(frames.shape[1:], tiling.shape, strict=True)
+    cuts = (cuts_of(count, side, int(side * _MARGIN) if depth else 0) for count, side in sizes)
+    work = itertools.product(itertools.product(*cuts), prior.signs)
+    parts, variances = zip(*in_parallel(on_tile, work), strict=True)
     firsts = np.cumsum([0, *(own.track.max(initial=-1) + 1 for own in parts)])
-    parts = [
-        own._replace(track=own.track + first) for own, first in zip(parts, firsts, strict=False)
-    ]
-    return States._make(map(np.concatenate, zip(*parts, strict=True))).in_order()
-
-
-def _numbers(prior: Prior, steps: np.ndarray, unit: float) -> dict[str, Any]:
-    """Those of the plain spots, in blocks of some cells and in some unit of the values."""
-    usual, rank, noise = prior.traits, prior.rank, vars(prior.model.noise)
-    widths = np.sqrt(prior.widths**2 + (steps**2 - 1) / 12)
-    peak = peaks_of(usual.mean, rank) * np.prod(prior.widths / widths) / unit
-    spread, drift = (
-        math.sqrt(amplitude_variances(own + usual.flicker, rank)[0])
-        for own in (usual.spread, usual.drift)
+    apart = (own._replace(track=own.track + n) for own, n in zip(parts, firsts, strict=False))
+    states = States._make(map(np.concatenate, zip(*apart, strict=True)))
+    return (
+        held_by_tracks(span, prior, states, np.concatenate(variances))
+        if depth
+        else states.in_order()
     )
-    widths, strays = (
-        (widths / steps)[::-1],
-        sum(prior.strays) / (prior.grid.spacing * steps[::-1]) ** 2,
-    )
-    share = math.prod(_TILES[rank]) * steps.prod() / math.prod(prior.shape) / len(prior.signs)
-    # With more expected births, every ripple of the noise would take a slot.
-    most = _SLOTS[rank] / 32
-    return {
-        "amplitude": peak,
-        "amplitude_spread": peak * spread,
-        "amplitude_drift": peak * drift,
-        "amplitude_floor": 0.4 * math.exp(-2 * spread),
-        "width": widths,
-        "blinking": prior.blinking,
-        "mismatch": max(noise["mismatch"], ROUGH),
-        "shot": noise["shot"] / (unit * steps.prod()),
-        "intensity": np.minimum(strays, (_LONGEST * widths) ** 2),
-        "survival": 1 - prior.ending,
-        "rate": min(share * prior.birth.rate, most),
-        "initial": min(share * float(initial_count(prior.model, prior.birth)), most),
-    }

@@ -30,9 +30,10 @@ from tiemb_jax._pipeline.frames import chunks_of, followed_chunks, gaps_of
 from tiemb_jax._pipeline.memory import check_memory
 from tiemb_jax._pipeline.planning import make_plan, on_frames, with_bank
 from tiemb_jax._pipeline.rounding import padded_shape
-from tiemb_jax._pipeline.sketch import sketched
+from tiemb_jax._pipeline.sketch import plain_plan, sketched
 from tiemb_jax._pipeline.spool import Spool
 from tiemb_jax._pipeline.stretches import Stretch
+from tiemb_jax._pipeline.tile_filter import Tiling, tiling_for
 from tiemb_jax._pipeline.whole import check_whole, on_part
 from tiemb_jax._smoother.spot import has_general_form
 
@@ -73,16 +74,7 @@ class Timeline:
             )
         self.whole = model
         """With all its detail."""
-        self.sketched = model.filter.settle and has_general_form(model)
-        """Whether the filter has only a sketch of the model, and the smoother its general form."""
-        if self.sketched:
-            self.model, self.plan = sketched(model, recording.frame_shape, self.gaps)
-            self.sketched = not self._sums_plain_spots(_SHALLOW)
-        if not self.sketched:
-            plan = make_plan(model, recording.frame_shape, shared=shared)
-            self.model, self.plan = model, with_bank(model, plan, self.gaps)
-        self.tiled = self.sketched and self.plan.bank is None
-        """Whether the smoother starts from the filter on tiles, and not on whole frames."""
+        self._choose_filter(recording.frame_shape, shared)
         self.single = recording.runs is None
         shape = padded_shape(model, self.plan) if self.single else recording.frame_shape
         self.source, self.recording = recording, levelled(model, recording)
@@ -93,12 +85,41 @@ class Timeline:
         self._spool, self._kept = Spool(), set[int]()
         """The frames that decoys will be made of."""
 
+    def _choose_filter(self, shape: tuple[int, ...], shared: bool) -> None:
+        """Set the filter's model, plan and bank, and whether it runs on tiles."""
+        self.model, self.bank, self.tiling = self.whole, None, None
+        """With a tiling, the smoother starts from the filter on tiles, and not on whole frames."""
+        self.sketched = self.whole.filter.settle and has_general_form(self.whole)
+        """Whether the filter has only a sketch of the model, and the smoother its general form."""
+        if self.sketched:
+            self.model, self.bank = sketched(self.whole, shape, self.gaps)
+            self.tiling = tiling_for(self.model, len(shape), self.bank)
+            if self.tiling is None and self._sums_plain_spots(_SHALLOW):
+                self.model, self.sketched = self.whole, False
+        if self.tiling is not None:
+            self.plan = plain_plan(self.model, shape)
+        else:
+            self.plan = with_bank(
+                self.model, make_plan(self.model, shape, shared=shared), self.gaps
+            )
+            self.bank = self.plan.bank
+
+    def without_bank(self) -> None:
+        """Have the filter look in single frames only."""
+        self.bank, self.plan = None, dataclasses.replace(self.plan, bank=None)
+        self.tiling = self.tiling and Tiling(self.tiling.rank)
+
+    @property
+    def depth(self) -> int:
+        """About how many frames the filter adds up, or 0 if it has no bank."""
+        return 0 if self.bank is None else self.bank.depth
+
     def _sums_plain_spots(self, frames: int) -> bool:
         """Whether the filter adds up over so many frames of spots with no blinking or modes."""
-        model, bank = self.model, self.plan.bank
+        model = self.model
         plain = model.signal.blinking is None and not model.motion.mode_names
         spots = isinstance(model.signal, GaussianSpot | TabulatedSpot)
-        return plain and spots and bank is not None and bank.depth > frames
+        return plain and spots and self.depth > frames
 
     @property
     def revised(self) -> bool:
