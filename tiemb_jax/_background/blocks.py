@@ -9,6 +9,7 @@ import numpy as np
 from tiemb_jax._background.poses import Poses
 from tiemb_jax._background.separate import Aim, Separated, Separation, centred
 from tiemb_jax._maths.pages import free_spare_pages
+from tiemb_jax._maths.stacks import places_of
 
 # The most cells that are separated whole, and the most in a block, of which a page holds two.
 _WHOLE, _BLOCK = 1080**2, 750**2
@@ -54,5 +55,6 @@ def separated(
         )
         values[:, *core], sigma[:, *core] = own.frames[:, *here], own.sigma[:, *here]
         result.scene[core] = own.scene[here]
+    places_of.cache_clear()
     free_spare_pages()
     return result

@@ -87,12 +87,17 @@ class Follower:
         index = min(index, len(self._registered)) if self.background.register else index
         stated = self.recording.variance
         variances = itertools.repeat(None) if stated is None else self._read(stated, index)
-        for frames, variance in zip(self._read(self.recording, index), variances, strict=False):
-            first, poses = index * self.length, self._poses(index, frames)
+        for frames in self._read(self.recording, index):
+            first, poses, variance = (
+                index * self.length,
+                self._poses(index, frames),
+                next(variances),
+            )
             if first + len(frames) > start:
                 if self._last is None or self._last.first != first:
                     self._last = None
                     self._last = self._separated(first, frames, variance, poses)
+                del frames, variance
                 yield self._last
             index += 1
         if (last := self._last) is not None and last.frames.size > 2 * _SPAN_VALUES:
@@ -123,13 +128,15 @@ class Follower:
 
     def _read(self, recording: Recording, index: int) -> Iterator[np.ndarray]:
         parts = recording.chunks(self.run, index * self.length, self.length)
-        frames = next(parts, None)
-        while frames is not None:
-            following = next(parts, None)
-            if following is not None and 2 * len(following) < self.length:
-                frames, following = np.concatenate([frames, following]), next(parts, None)
-            yield frames
-            frames = following
+        left, held = (recording.frames or 0) - index * self.length, list(itertools.islice(parts, 1))
+        while held:
+            # The next span is read now only if it may be a short last one.
+            if (left := left - self.length) < self.length:
+                held += itertools.islice(parts, 1)
+            if len(held) > 1 and 2 * len(held[1]) < self.length:
+                held = [np.concatenate(held)]
+            yield held.pop(0)  # No name holds it, so it is freed once it has been separated.
+            held = held or list(itertools.islice(parts, 1))
 
     def _poses(self, index: int, frames: np.ndarray) -> _Registered:
         shape, count = frames.shape[1:], len(frames)

@@ -30,7 +30,7 @@ FURTHEST = 32
 """In cells: the furthest that one pass looks along an axis."""
 ROWS = 128
 """The most frames in a page."""
-# The values of unused short pages that are kept between jobs: enough for a small recording.
+# Up to so many values of unused pages are kept between jobs: enough for a small recording.
 _SPARE = 1 << 25
 
 # Unused pages. Fresh memory costs ten times as much as a pass over it.
@@ -55,6 +55,11 @@ class Layout(NamedTuple):
         while (room := length - 2 * start - PIECE) < cells:
             length *= 4
         return Layout(shape, cells, length, start, min(room // cells, ROWS))
+
+    @property
+    def long(self) -> bool:
+        """Whether a frame is too large for the shortest page."""
+        return self.length > _PAGE
 
     @property
     def strides(self) -> np.ndarray:
@@ -131,11 +136,11 @@ class Work:
 
 def free_spare_pages() -> None:
     """Give back the memory that a large job has used."""
-    freed = False
-    for (length, _), pages in list(_spare.items()):
-        freed |= len(pages) > (kept := _SPARE // length if length == _PAGE else 0)
-        del pages[kept:]
-    if freed and platform.libc_ver()[0] == "glibc":
+    if sum(length * len(pages) for (length, _), pages in list(_spare.items())) <= _SPARE:
+        return
+    for pages in list(_spare.values()):
+        pages.clear()
+    if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)  # It would keep all that lies below a block in use.
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from tiemb_jax._background.defects import without_lone_cells
 from tiemb_jax._files.tracks import Tracks
+from tiemb_jax._maths.pages import Layout, free_spare_pages
 from tiemb_jax._maths.pytrees import dotted
 from tiemb_jax._maths.stacks import Held, Stack
 from tiemb_jax._models.footprint import width_of
@@ -30,8 +31,10 @@ from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.spot import in_general_form
 from tiemb_jax._smoother.tables import table_of
 
-# The values in a span, which bound the memory, and the least and the most frames.
+# The usual values in a span, and the least and the most frames that it has for so many.
 _VALUES, _FRAMES = 1 << 23, (12, 384)
+# The most values in a span of large frames, which keeps those of 2048 × 2048 within 3 GiB.
+_MOST_VALUES = 1 << 25
 # The least and the most frames that a span shares with each neighbour. It aims for an eighth.
 _MARGIN = 3, 24
 # The most values in a span of targets that only many frames show.
@@ -50,6 +53,7 @@ class Spans:
         cells, depth = math.prod(timeline.plan.frame_shape), timeline.depth
         self.length = int(np.clip(_VALUES // cells, *_FRAMES))
         self.margin = int(np.clip(self.length // 8, *_MARGIN))
+        self.length = max(min(self.length, _MOST_VALUES // cells), 2 * self.margin)
         self.length = max(self.length, min(2 * depth, _DEEP_VALUES // cells))
         self.margin = max(self.margin, min(depth, self.length) // 2)
         self.frames: dict[int, tuple[np.ndarray, dict[str, np.ndarray]]] = {}
@@ -89,6 +93,8 @@ class Spans:
                 together(self.recent),
             )
             table = self._table(whole, known.rows(known.at < whole.stop), core.stop - self.margin)
+            if Layout.of(self.timeline.plan.frame_shape).long:
+                free_spare_pages()  # The background's blocks cannot use them.
             self.passed = core.stop
             self.recent = [known.rows(known.at >= self.oldest)]
             self.frames = {k: frame for k, frame in self.frames.items() if k >= self.oldest}
