@@ -17,8 +17,10 @@ from tiemb_jax._maths.programs import Program
 from tiemb_jax._maths.small import eliminated
 from tiemb_jax._models.validate import checked
 from tiemb_jax._smoother.chains import smoothed
+from tiemb_jax._smoother.drawing import draw, images
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.propose import peaks
+from tiemb_jax._smoother.residuals import residual
 from tiemb_jax._smoother.rounds import best_tracks
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.spot import covariance_of, in_general_form, peaks_of, traits_of
@@ -104,7 +106,7 @@ def test_the_general_form_draws_the_spot_that_the_model_does():
     shape["amplitude"] = 100.0
     signal, prior = model_of(**shape).signal, prior_of(shape=(48, 40), **shape)
     span, zero = span_of(np.zeros((1, 48, 40))), np.zeros(1, int)
-    light = span.light(prior, states_at(span, prior, zero, zero, np.array([[22.3, 18.6]])))
+    light = images(span, prior, states_at(span, prior, zero, zero, np.array([[22.3, 18.6]])))
     y, x = np.indices((48, 40), np.float32)
     np.testing.assert_allclose(light[0], signal.mean_of(np.array([18.6, 22.3]), (x, y)), atol=0.15)
 
@@ -119,7 +121,7 @@ def test_the_matched_filter_is_scipys_gaussian_with_unit_noise(shape, width):
     )
     none = states_at(span, prior, np.zeros(0, int), np.zeros(0, int), np.zeros((0, rank)))
     for scale in (1, 2):
-        ours = span.residual(prior, none, scale)
+        ours = residual(span, prior, none, scale)
         expected = ndimage.gaussian_filter(frames, (0, *[scale * width] * rank), mode="constant")
         expected *= (2 * np.pi**0.5 * scale * width) ** (rank / 2)
         # Near the border the filter has fewer cells, and the squares of its weights are Gaussian.
@@ -188,12 +190,12 @@ def test_light_that_is_touched_up_equals_that_drawn_afresh(seed):
     random, prior = np.random.default_rng(seed), prior_of(halo=[0.05, -0.02, 0.01])
     frame, used = random.integers(3, size=40), span_of(np.zeros((3, 32, 32)))
     states = states_at(used, prior, frame, np.arange(40), random.uniform(-1, 32, (40, 2)))
-    used.draw(prior, states.rows(np.arange(36)))
+    draw(used, prior, states.rows(np.arange(36)))
     moved = states._replace(values=states.values + (np.arange(40) < 4)[:, None] * 0.2)
     later = moved.rows(np.arange(2, 40))
-    images = [own.light(prior, later) for own in (used, span_of(np.zeros((3, 32, 32))))]
-    assert images[0].max() > 5
-    np.testing.assert_allclose(*images, atol=1e-4)
+    drawn = [images(own, prior, later) for own in (used, span_of(np.zeros((3, 32, 32))))]
+    assert drawn[0].max() > 5
+    np.testing.assert_allclose(*drawn, atol=1e-4)
 
 
 def test_frames_of_another_size_and_other_spots_compile_nothing(monkeypatch):

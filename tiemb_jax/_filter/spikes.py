@@ -30,12 +30,15 @@ def without_spikes(model: Model, frame: Array, template: Array, deviations: Arra
             wide = jnp.where(index == extent[axis] + 1, jnp.roll(wide, 2, axis), wide)
     around = total(_beside(wide, axis) for axis in axes) / frame.ndim
     deviation = jnp.sqrt(noise.covariance_of(empty))
-    # Noise could hide the flanks of a narrow spot, so they count as no less than its deviation.
-    flanks = jnp.maximum(jnp.sign(excess) * around, deviation)
-    lone = (jnp.abs(excess) > deviations * deviation) & (
-        flanks < jnp.stack(shares).min() / 2 * jnp.abs(excess)
-    )
+    lone = is_spike(excess / deviation, around / deviation, jnp.stack(shares).min(), deviations)
     return jnp.where(kept(lone & (deviations > 0)), jnp.nan, frame)
+
+
+def is_spike(excess: Array, around: Array, share: Array, deviations: Array) -> Array:
+    """The same for a cell and the mean of those next to it, which are in deviations."""
+    # Noise could hide the flanks of a narrow spot, so they count as no less than its deviation.
+    flanks, height = jnp.maximum(jnp.sign(excess) * around, 1), jnp.abs(excess)
+    return (height > deviations) & (flanks < share / 2 * height)
 
 
 def _beside(padded: Array, axis: int) -> Array:

@@ -9,6 +9,7 @@ from tiemb_jax._maths.filters import blurred, known
 from tiemb_jax._maths.readout import sampled_overall
 from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._smoother.chains import Smoothed
+from tiemb_jax._smoother.residuals import residual
 
 # A correlation below the first is the sample's own scatter. The second keeps the memory finite.
 _CORRELATIONS = 0.03, 0.9
@@ -51,7 +52,7 @@ def fair_evidence(tracks: Smoothed) -> np.ndarray:
     The smoother takes noise to be Gaussian, and new in each frame.
     """
     span, prior, states = tracks[:3]
-    detail = _detail(span.residual(prior, states, 0))
+    detail = _detail(residual(span, prior, states, 0))
     fair = among_counts(states.ratio, states.sign * _skewness(detail, prior.width, prior.rank))
     lasting = memory(np.mean(detail[1:] * detail[:-1]) / (np.mean(detail**2) + 1e-12))
     return (tracks.evidence() - states.track_sums(states.ratio - fair)) / lasting

@@ -40,6 +40,7 @@ from tiemb_jax._smoother.link import relinked
 from tiemb_jax._smoother.merge import merged
 from tiemb_jax._smoother.prior import NO_FLASHES, Prior
 from tiemb_jax._smoother.propose import peaks
+from tiemb_jax._smoother.residuals import residual
 from tiemb_jax._smoother.rounds import improved, linked, prepare, total_odds
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.spot import (
@@ -95,7 +96,7 @@ def learnt_from(guess: Guess, film: Filming, known: Known, *, may_shake: bool) -
     span, shifts = film(tracks.prior.width, sum(signs), True)
     tracks = _refreshed(span, *tracks[1:3])
     for sign in signs:
-        left = tracks.span.residual(*tracks[1:3], 0)
+        left = residual(tracks.span, *tracks[1:3], 0)
         tracks = _with_more(tracks, best_paths(left, max(tracks.prior.width, 0.6), sign), sign)
     tracks = _rounds(tracks, 2)
     if not _credible(tracks, known):
@@ -168,7 +169,7 @@ def _with_other_sign(tracks: Smoothed, *, always: bool) -> Smoothed:
     """The tracks with those of the other polarity, if it has plain spots that stand alone."""
     span, prior, states = tracks[:3]
     sign, least = -prior.signs[0], plain_score(span.frames.size)
-    if not always and peak_values(span.residual(prior, states, 1) * sign).max() < least:
+    if not always and peak_values(residual(span, prior, states, 1) * sign).max() < least:
         return tracks
     both = _with_more(
         tracks._replace(prior=prior.changed({"signal.sign": 0})), Paths.none(prior.rank), sign

@@ -7,6 +7,7 @@ import numpy as np
 
 from tiemb_jax._models.profile import HALO_RADII, shells
 from tiemb_jax._smoother.chains import Smoothed
+from tiemb_jax._smoother.drawing import images
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.spot import (
     BRIGHTNESS,
@@ -127,7 +128,7 @@ def refitted_light(tracks: Smoothed) -> Prior:
     span, prior, states = tracks[:3]
     model: Any = prior.model
     rank, peaks = prior.rank, states.sign * peaks_of(states.traits, prior.rank)
-    image, most = span.light(prior, states).ravel(), _MOST_SPOTS // 4 ** max(rank - 2, 0)
+    image, most = images(span, prior, states).ravel(), _MOST_SPOTS // 4 ** max(rank - 2, 0)
     rows = np.arange(len(states.frame))[:: 1 + len(states.frame) // most]
     gram, pull, rough, smooth = np.zeros((3, 3)), np.zeros(3), [], []
     for own, squares, index, inside, shape in patches(tracks, rows, HALO_RADII[-1] + 1):

@@ -5,13 +5,17 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from tiemb_jax._background.defects import without_lone_cells
 from tiemb_jax._files.tracks import Tracks
+from tiemb_jax._filter.spikes import is_spike
 from tiemb_jax._maths.pages import Layout, free_spare_pages
+from tiemb_jax._maths.passes import Near
 from tiemb_jax._maths.pytrees import dotted
-from tiemb_jax._maths.stacks import Held, Stack
+from tiemb_jax._maths.small import total
+from tiemb_jax._maths.stacks import Held, Stack, cellwise
 from tiemb_jax._models.footprint import width_of
 from tiemb_jax._models.model import resolved
 from tiemb_jax._models.per_frame import at_frame, for_frames, with_values
@@ -41,8 +45,6 @@ _MARGIN = 3, 24
 _DEEP_VALUES = 1 << 26
 # The values that are made ready for the smoother at once.
 _PIECE = 1 << 20
-# A lone cell is a spike at this multiple of `filter.despike`, since no template confirms it.
-_SPIKE = 1.3
 
 
 class Spans:
@@ -184,11 +186,22 @@ def _noise(
     with precision_of(model):
         level, variance = (np.asarray(own(empty)) for own in (noise.mean_of, noise.covariance_of))
     deviation, left = np.sqrt(variance), frames - level if level.any() else frames
-    if (spike := resolved(model).despike) and prior.widths.max() > 0.7:
-        kept = without_lone_cells(Stack.of(left / deviation), _SPIKE * float(spike)).host()
-        frames, left = (np.where(np.isnan(kept), kept, own) for own in (frames, left))
+    if height := resolved(model).despike:
+        # A spot in general form may be far narrower than the usual one.
+        share = math.exp(-0.5 / min(prior.widths.min(), 1 if prior.spot else math.inf) ** 2)
+        spikes = _spikes(Stack.of(left / deviation), share, float(height)).host() > 0
+        frames, left = (np.where(spikes, np.nan, own) for own in (frames, left))
     if prior.spot is not None:
         return left, deviation, {}
     leaves = jax.tree.leaves_with_path(noise)
     shaped = ((path, own) for path, own in leaves if np.shape(own)[-prior.rank :] == prior.shape)
     return frames, deviation, {f"noise.{dotted(path)}": own for path, own in shaped}
+
+
+@cellwise
+def _spikes(frame: Near, share: Array, height: Array) -> Array:
+    """Marks of the cells that the filter leaves out too."""
+    sides = [frame.along(axis, step) for axis in range(len(frame.shape)) for step in (-1, 1)]
+    count = total(jnp.where(jnp.isnan(own), 0.0, 1.0) for own in sides)
+    around = total(jnp.where(jnp.isnan(own), 0, own) for own in sides) / count
+    return is_spike(frame.here, around, share, height)

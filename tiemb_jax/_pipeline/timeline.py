@@ -21,8 +21,7 @@ from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model, resolved
 from tiemb_jax._models.newborn import initial_count
 from tiemb_jax._models.per_frame import at_frame, check_frame_count, with_values
-from tiemb_jax._models.signal import GaussianSpot, PointSignal
-from tiemb_jax._models.table import TabulatedSpot
+from tiemb_jax._models.signal import PointSignal
 from tiemb_jax._models.usable import can_smooth
 from tiemb_jax._pipeline.assemble import folded_table
 from tiemb_jax._pipeline.engine import Chunk, frames_per_chunk
@@ -74,10 +73,11 @@ class Timeline:
             )
         self.whole = model
         """With all its detail."""
+        self.source = recording
         self._choose_filter(recording.frame_shape, shared)
         self.single = recording.runs is None
         shape = padded_shape(model, self.plan) if self.single else recording.frame_shape
-        self.source, self.recording = recording, levelled(model, recording)
+        self.recording = levelled(model, recording)
         self.frames, self.chunk_size = recording.frames, frames_per_chunk(shape)
         self.follower = follower_of(model, recording)
         self.blank: set[int] = set()
@@ -118,8 +118,7 @@ class Timeline:
         """Whether the filter adds up over so many frames of spots with no blinking or modes."""
         model = self.model
         plain = model.signal.blinking is None and not model.motion.mode_names
-        spots = isinstance(model.signal, GaussianSpot | TabulatedSpot)
-        return plain and spots and self.depth > frames
+        return plain and self.depth > frames and _has_spots(model, self.source.frame_shape)
 
     @property
     def revised(self) -> bool:

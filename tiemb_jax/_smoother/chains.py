@@ -24,9 +24,10 @@ from tiemb_jax._smoother.blocks import (
     scanned,
     unpacked,
 )
+from tiemb_jax._smoother.dynamics import Dynamics
 from tiemb_jax._smoother.laps import whole_laps
 from tiemb_jax._smoother.messages import Belief, Message, Posterior, Step, given, newborn, with_site
-from tiemb_jax._smoother.prior import Dynamics, Prior
+from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.states import States
 

@@ -9,6 +9,7 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from tiemb_jax._smoother.prior import Prior
+from tiemb_jax._smoother.residuals import residual_at
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.spot import FLATNESS, SIZE
 from tiemb_jax._smoother.states import States
@@ -77,8 +78,8 @@ def worth(span: Span, prior: Prior, states: States) -> np.ndarray:
     )
     turned = spots.cells[hosts] + _turned(offsets)
     places = np.concatenate([spots.cells[None, rows], turned, spots.cells[peers] + offsets])
-    found = span.residual_at(
-        prior, states.rows(alone), _FINE, states.frame[rows], places, bare=True
+    found = residual_at(
+        span, prior, states.rows(alone), _FINE, states.frame[rows], places, bare=True
     )
     (here,), sides, alike = np.split(states.sign[rows] * found, [1, 1 + len(turned)])
     # A peak on one other side may be one more target, but a dip is not.
@@ -120,7 +121,7 @@ def against_lumps(span: Span, prior: Prior, states: States) -> np.ndarray:
     ways = np.array([way for way in itertools.product((-1, 0, 1), repeat=prior.rank) if any(way)])
     ways = ways / np.linalg.norm(ways, axis=1, keepdims=True)
     moves = np.concatenate([prior.widths * far * ways for far in _ASIDE])
-    aside = span.residual_at(prior, states, 1, states.frame, cells + moves[:, None])
+    aside = residual_at(span, prior, states, 1, states.frame, cells + moves[:, None])
     sums = np.array([states.track_sums(own) for own in aside]).reshape(len(_ASIDE), len(ways), -1)
     # What is the same on all sides is the target's own ring, which whitening gives to every spot.
     sums = (sums - sums.mean(axis=1, keepdims=True)).reshape(len(moves), -1)

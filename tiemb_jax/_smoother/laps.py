@@ -17,7 +17,7 @@ def whole_laps(differences: np.ndarray, laps: np.ndarray) -> np.ndarray:
 
 def shortest(prior: Prior, differences: np.ndarray) -> np.ndarray:
     """Differences of cells [..., axes], taken the short way round."""
-    laps = np.multiply(prior.shape, prior.grid.periodic)
+    laps = prior.lap_cells
     return differences - whole_laps(differences, laps) if laps.any() else differences
 
 

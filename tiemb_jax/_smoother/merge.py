@@ -11,6 +11,7 @@ from tiemb_jax._smoother.chains import Smoothed, smoothed
 from tiemb_jax._smoother.laps import shortest, whole_laps
 from tiemb_jax._smoother.link import relinked
 from tiemb_jax._smoother.prior import Prior
+from tiemb_jax._smoother.residuals import residual_at
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.spot import BRIGHTNESS, SIZE
 from tiemb_jax._smoother.states import States
@@ -160,7 +161,7 @@ def _frame_gains(
     )
     inside = np.linalg.norm(offsets / prior.widths, axis=1)[:, None] < reach
     after, before = (
-        np.sum(inside * span.residual_at(prior, own, 0, states.frame[kept], around) ** 2, axis=0)
+        np.sum(inside * residual_at(span, prior, own, 0, states.frame[kept], around) ** 2, axis=0)
         for own in (trial, states)
     )
     return (before - after) / (states.misfit[kept] + states.misfit[gone])

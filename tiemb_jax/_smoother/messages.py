@@ -19,7 +19,7 @@ from jax import Array
 from tiemb_jax._maths.programs import stored
 from tiemb_jax._maths.small import eliminated, total
 from tiemb_jax._models.protocols import AXES
-from tiemb_jax._smoother.prior import Dynamics, Traits, each_mode, mode_shares
+from tiemb_jax._smoother.dynamics import Dynamics, Traits, each_mode, mode_shares
 from tiemb_jax._smoother.states import FLAT
 
 # The chance in a frame that a trait is drawn again: as a newborn's, or from anywhere in its range.

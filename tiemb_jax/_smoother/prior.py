@@ -8,21 +8,20 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tiemb_jax._maths.programs import program
 from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.manoeuvres import Switching
 from tiemb_jax._models.model import Model, own_kinds, position_entries, read_entries
 from tiemb_jax._models.motion import Brownian, ConstantVelocity, LinearMotion
 from tiemb_jax._models.newborn import birth_box, initial_count, newborn_moments
 from tiemb_jax._models.per_frame import with_values
-from tiemb_jax._models.protocols import AXES, Motion
+from tiemb_jax._models.protocols import AXES
+from tiemb_jax._smoother.dynamics import Dynamics, Traits, strays_of
 from tiemb_jax._smoother.spot import FLATNESS, SIZE, FreeSpot, covariance_of
 
 RARE_BLINKING = 0.002, 0.4
@@ -35,26 +34,6 @@ _TURNOVER = 1e-4, 0.99
 _AROUND = 2.0
 # The range of a logarithm over which a target that is unlike the rest may lie: a factor of 150.
 _LOG_RANGE = 5.0
-
-
-class Traits(NamedTuple):
-    """For each trait: its mean, the variances of `FreeSpot`, and the range of the outliers."""
-
-    mean: Any
-    spread: Any
-    drift: Any
-    flicker: Any
-    range: Any
-
-
-class Dynamics(NamedTuple):
-    """All that messages along a track depend on."""
-
-    motion: Motion
-    mean: Any
-    variance: Any
-    """[groups, entries]: of a newborn's motion. Its position is centred on its first state."""
-    traits: Traits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,11 +120,16 @@ class Prior:
         return motion
 
     @functools.cached_property
+    def lap_cells(self) -> np.ndarray:
+        """Along each axis of a frame: the cells after which it wraps, or 0."""
+        return np.multiply(self.shape, self.grid.periodic)
+
+    @functools.cached_property
     def laps(self) -> np.ndarray:
         """Along x, y and z: the distance after which the grid wraps, or 0."""
         if self.grid.measured:
             return np.zeros(len(self.positions))
-        return np.multiply(self.shape, self.grid.periodic)[::-1] * np.abs(self.grid.spacing)
+        return self.lap_cells[::-1] * np.abs(self.grid.spacing)
 
     @functools.cached_property
     def lengths(self) -> np.ndarray:
@@ -204,7 +188,7 @@ class Prior:
     def strays(self) -> tuple[np.ndarray, np.ndarray]:
         """The variances of a period's step along x, y and z: by chance, and by the velocity."""
         with jax.enable_x64(True):
-            parts = map(np.asarray, _strays(self.dynamics))
+            parts = map(np.asarray, strays_of(self.dynamics))
         chance, velocity = (own[list(position_entries(self.model))] for own in parts)
         return chance, velocity
 
@@ -303,30 +287,3 @@ def _in_precision(tree: Any, precision: str) -> Any:
         return value if whole else np.asarray(value, precision)
 
     return jax.tree.map(leaf, tree)
-
-
-def each_mode(
-    motion: Motion, mean: Array, covariance: Array, elapsed: Array
-) -> tuple[Array, Array, Array]:
-    """For Gaussians [modes, ...], the mean after some time in each mode, and F and Q."""
-    if not motion.mode_names:
-        moved, transition, noise = motion.linearised(mean[0], covariance[0], elapsed)
-        return moved[None], transition[None], noise[None]
-    _, transitions, noises = motion.modes(elapsed)
-    return (transitions * mean[:, None]).sum(axis=2), transitions, noises
-
-
-def mode_shares(motion: Motion) -> Array:
-    """The probability of each mode for a newborn. A motion with none has one."""
-    return motion.mode_shares() if motion.mode_names else jnp.ones(1)
-
-
-@program()
-def _strays(dynamics: Dynamics) -> tuple[Array, Array]:
-    motion, mean, variance = dynamics.motion, dynamics.mean.ravel(), dynamics.variance.ravel()
-    shares, unit = mode_shares(motion), jnp.eye(len(mean))
-    means, spreads = (jnp.broadcast_to(a, (len(shares), *a.shape)) for a in (mean, variance * unit))
-    _, transition, noise = each_mode(motion, means, spreads, jnp.asarray(motion.period))
-    parts = (noise * unit).sum(axis=2), ((transition - unit) ** 2 * variance).sum(axis=2)
-    chance, velocity = (jnp.where(shares[:, None] > 0, own, 0).max(axis=0) for own in parts)
-    return chance, velocity

@@ -13,6 +13,7 @@ from tiemb_jax._maths.readout import nonzero, values_at
 from tiemb_jax._maths.stacks import Stack, cellwise
 from tiemb_jax._smoother.chains import smoothed
 from tiemb_jax._smoother.prior import Prior
+from tiemb_jax._smoother.residuals import on_residuals
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.spot import BRIGHTNESS, SIZE, brightness_of
 from tiemb_jax._smoother.states import States
@@ -53,7 +54,7 @@ def peaks(span: Span, prior: Prior, states: States, least: float = HOPEFUL) -> S
         cells[:, 0] += frames.start
         return cells, scores.T
 
-    found = span.on_residuals(on_page, prior, states, tuple(scales))
+    found = on_residuals(span, on_page, prior, states, tuple(scales))
     cells, scores = map(np.concatenate, zip(*found, strict=True))
     frame, scores = cells[:, 0], scores.T
     scale = np.argmax(np.where(sign * scores < 0, 0, scores**2) - cost * (scales > 1)[:, None], 0)

@@ -18,6 +18,7 @@ from tiemb_jax._smoother.link import relinked
 from tiemb_jax._smoother.merge import merged
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.propose import peaks
+from tiemb_jax._smoother.residuals import residual
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.states import States
 from tiemb_jax._smoother.update import neighbours, updated
@@ -64,7 +65,7 @@ def prepare(prior: Prior, planes: Iterable[str], platform: Mapping[str, Any] | N
         # The run that needs these programs will report any error.
         with contextlib.suppress(Exception):
             relinked(span, prior, states)
-            span.residual(prior, updated(span, prior, states, 1), 1)
+            residual(span, prior, updated(span, prior, states, 1), 1)
 
     threading.Thread(target=work, name=COMPILING).start()
 

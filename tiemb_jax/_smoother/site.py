@@ -24,9 +24,9 @@ from tiemb_jax._models.per_frame import with_values
 from tiemb_jax._models.protocols import Noise
 from tiemb_jax._smoother.blocks import lanes_last, packed, scanned
 from tiemb_jax._smoother.chains import NEGLIGIBLE, nonlinear
+from tiemb_jax._smoother.drawing import total_spread
+from tiemb_jax._smoother.dynamics import Traits
 from tiemb_jax._smoother.messages import log_alike
-from tiemb_jax._smoother.prior import Traits
-from tiemb_jax._smoother.span import total_spread
 from tiemb_jax._smoother.states import FLAT
 from tiemb_jax._smoother.windows import Anchor, Discs, cells_of, light_of
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from tiemb_jax._smoother.blocks import calls, columns, listed
+from tiemb_jax._smoother.drawing import draw
 from tiemb_jax._smoother.laps import on_rings, shortest
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.site import Item, Site, site_shapes, sites
@@ -30,8 +31,8 @@ def neighbours(span: Span, prior: Prior, states: States) -> np.ndarray:
     scales, near = prior.scales(states.traits)[0], np.full((len(states.frame), _CROWDS[-1]), -1)
     if not len(scales):
         return near
-    cells, laps = span.cells(prior, states), np.multiply(prior.shape, prior.grid.periodic)
-    places = on_rings(cells / prior.widths, laps / prior.widths)
+    cells = span.cells(prior, states)
+    places = on_rings(cells / prior.widths, prior.lap_cells / prior.widths)
     points = np.column_stack([2 * _OVERLAP * scales.max() * states.frame, places])
     tree = KDTree(points, balanced_tree=False, compact_nodes=False)
     pairs = tree.query_pairs(_OVERLAP * scales.max(), output_type="ndarray")
@@ -69,7 +70,7 @@ def updated(
     for _ in range(steps):
         if not len(rows := np.flatnonzero(stale | np.append(stale, False)[near].any(axis=1))):
             break
-        span.draw(prior, states)
+        draw(span, prior, states)
         rows, site = _measured(span, prior, states, near[rows], rows)
         for name in Site._fields[2:]:
             getattr(states, name)[rows] = getattr(site, name)
