@@ -77,6 +77,8 @@ def _radar(kind: str, amplitude: float, seed: int) -> Case:
 SIMULATED: dict[str, Callable[[int], Case]] = {
     **{kind: functools.partial(_hard, kind) for kind in KINDS},
     "dim": _dim,
+    "crowded": lambda seed: _spots(seed, 4, count=36, peak=(2, 5, 10)[seed % 3]),
+    "jumps": lambda seed: _spots(seed, count=36, width=1.0, step=2.0, peak=(3, 5, 10)[seed % 3]),
     "wide_dim": lambda seed: _spots(seed, shape=(48, 300, 330), count=100, width=1.3, peak=1.4),
     "wide_straight": lambda seed: _spots(
         seed, shape=(64, 160, 200), count=20, peak=0.55, step=0, speed=0.3
