@@ -23,7 +23,7 @@ def grown(
     """
     growing, old = states if among is None else states.rows(among), keys_of(span, states)
     for _ in range(1 + len(span.times) // BEYOND):
-        new = continuations(span, prior, growing)
+        new = continuations(span, prior, growing, states)
         states, afresh = updated(span, prior, states.plus(new), 3, afresh=afresh), False
         keys, hopeful = keys_of(span, states), list[np.ndarray]()
         marks = np.stack([np.isin(keys, keys_of(span, new)), ~np.isin(keys, old)])

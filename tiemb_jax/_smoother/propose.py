@@ -13,7 +13,7 @@ from tiemb_jax._maths.readout import nonzero, values_at
 from tiemb_jax._maths.stacks import Stack, cellwise
 from tiemb_jax._smoother.chains import smoothed
 from tiemb_jax._smoother.prior import Prior
-from tiemb_jax._smoother.residuals import on_residuals
+from tiemb_jax._smoother.residuals import on_residuals, residual_at
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.spot import BRIGHTNESS, SIZE, brightness_of
 from tiemb_jax._smoother.states import States
@@ -24,6 +24,11 @@ HOPEFUL = 3.5
 _WIDER, _UNUSUAL = 2.0, 6.0
 # How many frames a track is tried in, beyond an end or into a gap.
 BEYOND = 8
+# In squared widths: the variance of a guess from which an update still finds its spot.
+_FOUND = 2.0
+# A vaguer guess is searched out to so many deviations, at points that are so many apart. In a gap,
+# it may be up to as many widths vague, beyond which the points would pass a spot by.
+_SEARCHED, _PITCH = 3.0, 0.6
 
 
 @cellwise
@@ -74,8 +79,11 @@ def beside(prior: Prior, states: States, rows: np.ndarray, frame: np.ndarray) ->
     return States.guessed(prior, frame, *own)
 
 
-def continuations(span: Span, prior: Prior, states: States) -> States:
-    """New states in the frames next to those where tracks stop, as their tracks predict them."""
+def continuations(span: Span, prior: Prior, states: States, known: States) -> States:
+    """New states in the frames next to those where tracks stop, as their tracks predict them.
+
+    Where a step outruns the spot, they start on what all `known` states leave of their frames.
+    """
     rows, frames, before = [], [], states.gaps
     for direction, gap, left in ((1, np.roll(before, -1), span.after), (-1, before, span.before)):
         # The two sides of a gap share it.
@@ -87,10 +95,26 @@ def continuations(span: Span, prior: Prior, states: States) -> States:
     both = smoothed(span, prior, states.rows(np.isin(states.track, new.track)).plus(new)).states
     new = both.rows(np.isinf(both.energy) & ~np.isin(keys_of(span, both), keys_of(span, states)))
     new = new._replace(values=new.cavity_mean.copy())
-    # Where a step outruns the spot, only a peak can say where to start.
     doubt = span.doubt(prior, new.frame, new.values, new.cavity_variance)
-    near = doubt < 2 * prior.scales(new.traits)[0] ** 2
-    return new.rows(near & span.shows(span.cells(prior, new)))
+    doubt /= prior.scales(new.traits)[0] ** 2
+    keys, old, track = keys_of(span, new), keys_of(span, states), np.r_[states.track, -1]
+    in_gap = track[after := np.searchsorted(old, keys)] == track[after - 1]
+    held = np.isin(keys - 1, old) | np.isin(keys + 1, old) | in_gap & (doubt < _SEARCHED**2)
+    if (vague := held & (doubt > _FOUND / 2)).any():
+        new.values[vague] = _likeliest(span, prior, known, new.rows(vague))
+    return new.rows((held | (doubt < _FOUND)) & span.shows(span.cells(prior, new)))
+
+
+def _likeliest(span: Span, prior: Prior, known: States, new: States) -> np.ndarray:
+    """The values of new states, moved to where their cavities and their frames agree best."""
+    places, side = prior.positions, 2 * round(_SEARCHED / _PITCH) + 1
+    moves = _PITCH * np.indices((side,) * len(places)).reshape(len(places), -1).T - _SEARCHED
+    moves = moves[np.linalg.norm(moves, axis=1) < _SEARCHED + _PITCH / 2]
+    deviations = np.sqrt(new.cavity_variance[:, places])
+    cells = np.array([span.cells(prior, new.shifted(prior, own * deviations)) for own in moves])
+    scores = new.sign * residual_at(span, prior, known, 1, new.frame, cells)
+    gains = scores.clip(0) ** 2 - np.square(moves).sum(axis=1)[:, None]
+    return new.shifted(prior, moves[gains.argmax(axis=0)] * deviations).values
 
 
 def keys_of(span: Span, states: States) -> np.ndarray:
