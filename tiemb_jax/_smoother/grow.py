@@ -7,6 +7,7 @@ import numpy as np
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.propose import BEYOND, continuations, keys_of
 from tiemb_jax._smoother.span import Span
+from tiemb_jax._smoother.split import with_room_for
 from tiemb_jax._smoother.states import States
 from tiemb_jax._smoother.update import updated
 
@@ -24,7 +25,8 @@ def grown(
     growing, old = states if among is None else states.rows(among), keys_of(span, states)
     for _ in range(1 + len(span.times) // BEYOND):
         new = continuations(span, prior, growing, states)
-        states, afresh = updated(span, prior, states.plus(new), 3, afresh=afresh), False
+        states = with_room_for(span, prior, states, new)
+        states, afresh = updated(span, prior, states, 3, afresh=afresh), False
         keys, hopeful = keys_of(span, states), list[np.ndarray]()
         marks = np.stack([np.isin(keys, keys_of(span, new)), ~np.isin(keys, old)])
         for way in (slice(None), slice(None, None, -1)):

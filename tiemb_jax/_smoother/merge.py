@@ -132,17 +132,16 @@ def _as_one(prior: Prior, states: States, kept: np.ndarray, gone: np.ndarray) ->
         size = np.log((shares * np.exp(2 * sizes)).sum(axis=0) + spread) / 2
         states.traits[kept, BRIGHTNESS] += rank / 2 * (sizes[0] - size) - np.log(shares[0])
         states.traits[kept, SIZE] = size
-    # What its track said of it no longer holds.
-    loose = States.guessed(
-        prior, *(own[kept] for own in (*states[:3], states.motion, states.traits))
-    )
-    size = len(prior.entries)
-    states.cavity_mean[kept, :size], states.cavity_mean[kept, size:] = (
-        states.values[kept, :size],
-        loose.cavity_mean[:, size:],
-    )
-    states.cavity_variance[kept], states.crowd[kept] = loose.cavity_variance, -1
+    let_go(prior, states, kept)
     return states
+
+
+def let_go(prior: Prior, states: States, rows: np.ndarray) -> None:
+    """Give some states the cavities of newborns, since what their tracks said no longer holds."""
+    known = (own[rows] for own in (*states[:3], states.motion, states.traits))
+    loose, size = States.guessed(prior, *known), len(prior.entries)
+    states.cavity_mean[rows] = np.c_[states.values[rows, :size], loose.cavity_mean[:, size:]]
+    states.cavity_variance[rows], states.crowd[rows] = loose.cavity_variance, -1
 
 
 def _frame_gains(

@@ -30,8 +30,8 @@ from tiemb_jax._smoother.messages import log_alike
 from tiemb_jax._smoother.states import FLAT
 from tiemb_jax._smoother.windows import Anchor, Discs, cells_of, light_of
 
-# Beyond this many deviations, the cavity of a trait gives way to the frame, as a heavy tail would.
-_YIELDING = 2.5
+YIELDING = 2.5
+"""Beyond so many deviations, a trait's cavity gives way to the frame, as a heavy tail would."""
 # A step changes h by at most this share of its norm, beyond which the linearisation fails.
 _TRUSTED = 0.6
 
@@ -188,7 +188,7 @@ def _misfit(sums: _Sums, rank: int) -> Array:
 def _as_prior(values: Array, mean: Array, variance: Array, traits: int) -> tuple[Array, Array]:
     """The slope and the curvature of a Gaussian's logarithm at some values [..., values, lanes]."""
     yields = np.arange(values.shape[-2])[:, None] >= values.shape[-2] - traits
-    variance = jnp.maximum(variance, yields * ((values - mean) / _YIELDING) ** 2)
+    variance = jnp.maximum(variance, yields * ((values - mean) / YIELDING) ** 2)
     return (mean - values) / variance, 1 / variance
 
 
