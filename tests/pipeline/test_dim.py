@@ -10,6 +10,7 @@ from benchmarks.accuracy import wide
 from benchmarks.deep import brownian
 from benchmarks.hard.baseline import error
 from benchmarks.hard.targets import drawn
+from benchmarks.open_models import own_gaussian
 
 
 def movers(peak, times, velocities, side=64):
@@ -123,3 +124,13 @@ def test_spikes_that_the_noise_model_lacks_are_no_tracks_of_one_frame():
     assert "dark" in tracks.columns  # They went through the smoother.
     assert np.bincount(tracks["track"]).min() > 1
     assert tracks.count < truth.count + 6
+
+
+@pytest.mark.slow
+def test_a_dim_signal_of_the_users_own_is_smoothed_as_the_built_in_one_is():
+    frames, model = brownian.movie(1, 0.6)[0], brownian.true_model(0.6)
+    signal = tj.CustomSignal(mean=own_gaussian, parameters={"peak": 0.6, "width": brownian.WIDTH})
+    own = dataclasses.replace(model, signal=signal)
+    ours, theirs = (tj.track(frames, each) for each in (model, own))
+    assert len(ours) == len(theirs) > 40
+    assert theirs["x"] == pytest.approx(ours["x"], abs=0.05)

@@ -6,6 +6,7 @@ import pytest
 import tiemb_jax as tj
 from tests.smoother.spans import model_of, prior_of, sighted, span_of, spots_at, states_at
 from tiemb_jax._smoother.chains import smoothed
+from tiemb_jax._smoother.grow import grown
 from tiemb_jax._smoother.link import relinked
 from tiemb_jax._smoother.merge import merged
 from tiemb_jax._smoother.prior import Prior
@@ -100,3 +101,32 @@ def test_one_track_between_two_dim_targets_becomes_two():
     assert states.last.sum() == 2
     assert len(states.frame) >= 54
     assert np.abs(np.abs(states.motion[:, 0] - 15.5) - 1.3).mean() < 0.4
+
+
+def test_a_gap_is_searched_where_a_step_outruns_the_spot():
+    """The spot in the gap is too dim for a peak, and 2.8 widths from the middle of its sides."""
+    prior, frame = prior_of(tj.Brownian(intensity=5.0), amplitude=1.8, width=1.0), np.arange(9)
+    x, columns = np.arange(32), np.where(frame == 4, 18.8, 16)[:, None, None]
+    span = span_of(1.8 * np.exp(-((x - columns) ** 2 + (x[:, None] - 16) ** 2) / 2))
+    seeds = states_at(span, prior, np.delete(frame, 4), np.zeros(8, int), np.full((8, 2), 16.0))
+    seeds = smoothed(span, prior, updated(span, prior, seeds, 3)).states
+    states = grown(span, prior, seeds, afresh=False)
+    assert states.frame.tolist() == frame.tolist()
+    assert states.values[4, 0] == pytest.approx(18.8, abs=0.4)
+
+
+@pytest.mark.parametrize("peak", [4.0, 10.0])
+def test_a_track_that_has_the_light_of_two_makes_room_for_the_other(peak):
+    """For 19 frames of 40 they are half a width apart, and one seed has both."""
+    prior, time, random = prior_of(amplitude=peak), np.arange(40), np.random.default_rng(0)
+    offsets, x = 0.4 + 0.6 * np.maximum(np.abs(time - 20) - 9, 0), np.arange(32)
+    columns, rows = 16 + np.stack([-offsets, offsets]), 16 + random.normal(0, 0.5, 40).cumsum()
+    squares = (x - columns[..., None, None]) ** 2 + (x[:, None] - rows[:, None, None]) ** 2
+    span = span_of(peak * np.exp(-squares / 4.5).sum(axis=0) + random.normal(size=(40, 32, 32)))
+    shared = offsets < 1
+    track, frame = np.nonzero([time >= 0, ~shared])
+    cells = np.c_[rows[frame], np.where(shared, 16, columns)[track, frame]]
+    seeds = states_at(span, prior, frame, track, cells)
+    seeds.traits[shared[frame], 0] += np.log(2)
+    states = best_tracks(span, prior, seeds).states
+    assert states.last.sum() == 2 and len(states.frame) >= 78
