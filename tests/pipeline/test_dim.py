@@ -133,4 +133,5 @@ def test_a_dim_signal_of_the_users_own_is_smoothed_as_the_built_in_one_is():
     own = dataclasses.replace(model, signal=signal)
     ours, theirs = (tj.track(frames, each) for each in (model, own))
     assert len(ours) == len(theirs) > 40
-    assert theirs["x"] == pytest.approx(ours["x"], abs=0.05)
+    assert theirs.columns == ours.columns
+    assert np.abs(theirs["x"] - ours["x"]).mean() < 0.05

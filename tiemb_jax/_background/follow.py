@@ -88,11 +88,8 @@ class Follower:
         stated = self.recording.variance
         variances = itertools.repeat(None) if stated is None else self._read(stated, index)
         for frames in self._read(self.recording, index):
-            first, poses, variance = (
-                index * self.length,
-                self._poses(index, frames),
-                next(variances),
-            )
+            first, poses = index * self.length, self._poses(index, frames)
+            variance = next(variances)
             if first + len(frames) > start:
                 if self._last is None or self._last.first != first:
                     self._last = None

@@ -99,9 +99,8 @@ class Timeline:
         if self.tiling is not None:
             self.plan = plain_plan(self.model, shape)
         else:
-            self.plan = with_bank(
-                self.model, make_plan(self.model, shape, shared=shared), self.gaps
-            )
+            plan = make_plan(self.model, shape, shared=shared)
+            self.plan = with_bank(self.model, plan, self.gaps)
             self.bank = self.plan.bank
 
     def without_bank(self) -> None:
