@@ -74,6 +74,21 @@ def _radar(kind: str, amplitude: float, seed: int) -> Case:
     return Case(*scenes.scene(kind, seed, amplitude), model, scenes.error)
 
 
+def _learnt_radar(kind: str, seed: int) -> Case:
+    keys = {f"grid.{key}": own for key, own in (scenes.GRIDS[kind] | {"kind": kind}).items()}
+    amplitude, swerling = ((3.0, 0), (4.0, 1), (5.0, 0))[seed % 3]
+    return Case(*scenes.scene(kind, seed, amplitude, swerling), keys, scenes.error)
+
+
+def _magnitudes(shape: float | None, seed: int) -> Case:
+    """Complex frames, in K clutter of some shape or else in plain noise."""
+    random = np.random.default_rng([seed, 1])
+    spots, truth = spot_movie(seed, count=10, peak=(2.5, 4, 6)[seed % 3] + 1 / (shape or np.inf))
+    texture = random.gamma(shape, 1 / shape, spots.shape) ** 0.5 if shape else 1
+    frames = spots + texture * (random.normal(size=(*spots.shape, 2)) @ [1, 1j])
+    return Case(frames.astype(np.complex64), truth)
+
+
 SIMULATED: dict[str, Callable[[int], Case]] = {
     **{kind: functools.partial(_hard, kind) for kind in KINDS},
     "dim": _dim,
@@ -85,6 +100,11 @@ SIMULATED: dict[str, Callable[[int], Case]] = {
     ),
     "profile": lambda seed: _spots(seed, shape=(60, 400), count=5, peak=4),
     "volume": lambda seed: _spots(seed, shape=(40, 20, 64, 64), count=12),
+    "rice": functools.partial(_magnitudes, None),
+    "k_clutter": functools.partial(_magnitudes, 2.0),
+    "polar": functools.partial(_learnt_radar, "polar"),
+    "doppler": functools.partial(_learnt_radar, "range-doppler"),
+    "cube": functools.partial(_learnt_radar, "range-doppler-azimuth"),
     "straight": lambda seed: Case(*straight.movie(seed, 0.5)),
     "straight_told": lambda seed: Case(*straight.movie(seed, 0.5), straight.true_model(0.5)),
     "walk_told": lambda seed: Case(*brownian.movie(seed, 0.6), brownian.true_model(0.6)),

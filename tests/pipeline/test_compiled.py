@@ -16,6 +16,7 @@ from jax.extend.core import jaxprs_in_params
 import tiemb_jax as tj
 from benchmarks import lanes
 from benchmarks.movies import noisy, spot_movie
+from benchmarks.radar import scenes
 from tests.scenes import STEPS, line_frames, line_model, line_truth
 from tiemb_jax._maths.programs import COMPILING, FOR_PAGES, program, stored
 from tiemb_jax._models.validate import checked
@@ -37,6 +38,12 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def finish_compiling():
+    for thread in threading.enumerate():
+        if thread.name == COMPILING:
+            thread.join()
 
 
 def every_job(model, steps, runs, seed):
@@ -251,9 +258,23 @@ def test_a_second_recording_with_no_model_compiles_nothing(peaks):
         assert tj.track(noisy(frames, slope=9)).count == truth.count
 
     tracked((40, 60, 70), width=1.3, peak=peaks[0], step=0.5)
-    for thread in threading.enumerate():
-        if thread.name == COMPILING:
-            thread.join()
+    finish_compiling()
     with compilations() as seen:
         tracked((32, 150, 300), width=2.8, peak=peaks[1])
+    assert seen == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["range-doppler", "polar"])
+def test_a_second_radar_with_no_model_compiles_nothing(kind, monkeypatch):
+    def tracked(amplitude, **grid):
+        monkeypatch.setitem(scenes.GRIDS, kind, grid := scenes.GRIDS[kind] | grid)
+        keys = {f"grid.{key}": own for key, own in (grid | {"kind": kind}).items()}
+        frames, truth = scenes.scene(kind, 4202, amplitude)
+        assert scenes.error(truth, tj.track(frames, tj.estimate_model(frames, keys))) < 0.3
+
+    tracked(5)
+    finish_compiling()
+    with compilations() as seen:
+        tracked(7, spacing=(3.0, 10.0) if kind == "polar" else (8.0, 0.4), cells=(120, 60))
     assert seen == []

@@ -45,6 +45,21 @@ def test_a_polar_grids_errors_lie_across_the_beam():
     assert 1 < np.mean((x**2 - 2 * alike * x * y + y**2) / (1 - alike**2)) < 3.5
 
 
+@pytest.mark.parametrize("amplitude", [2.4, 6])
+def test_rates_beyond_the_doppler_axis_are_unfolded_by_the_ranges(amplitude):
+    rates, time = np.array([-13.0, 3.0, 11.0]), np.arange(40)[:, None]
+    columns = {"track": np.arange(3), "frame": time, "vx": rates}
+    columns["x"] = [1300, 900, 600] + rates * time
+    truth = tj.Tracks({k: np.broadcast_to(v, (40, 3)).ravel() for k, v in columns.items()})
+    keys = {"filter.settle": True, "birth.speed": 8.0}
+    model = tj.changed(scenes.true_model("range-doppler", amplitude), keys)
+    frames = tj.simulate(model, truth)
+    for table in ("tracks", "filtered"):
+        last = (tracks := tj.track(frames, model, table=table))[tracks["frame"] == 39]
+        assert np.sort(last["vx"]) == pytest.approx(rates, abs=0.5)
+        assert table == "filtered" or (tracks.count == 3 and len(tracks) > 110)
+
+
 def test_a_moving_radars_dim_targets_gain_by_the_smoother(monkeypatch):
     truth, time = scenes.scene("range-doppler", 2)[1], np.arange(scenes.FRAMES)
     speeds = np.outer(2 * np.sin(time / 8), [1, 0])

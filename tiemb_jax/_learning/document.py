@@ -57,7 +57,7 @@ def document_of(stretch: Stretch, known: Known) -> Document:
         document["background"].setdefault("usual_sigma", noise["sigma"])
     if known.has_decoys:
         document["filter"] = {"false_share": FALSE_SHARE}
-        document["filter"] |= {"settle": True} if stretch.learnt and not stretch.magnitudes else {}
+        document["filter"] |= {"settle": True} if stretch.learnt else {}
     if known.kind is not None:
         seen = None
         if stretch.learnt is not None:
@@ -66,7 +66,6 @@ def document_of(stretch: Stretch, known: Known) -> Document:
             after, shape = np.where(states.last, -1, rows + 1), stretch.shape or prior.shape
             seen = Sightings(states.frame, places, after, np.ones(len(places)), shape)
         document = on_grid(document, seen, known)
-        document.get("filter", {}).pop("settle", None)
     return rounded(document)
 
 
@@ -151,7 +150,8 @@ def _signal(stretch: Stretch, known: Known, noise: Document) -> Document:
         kind = {"rice": RiceNoise, "rayleigh": RayleighNoise, "k": KNoise}[noise["model"]]
         high, _ = _before_noise(kind(**given), peak * math.exp(spread[0]), rank)
         peak, widening = _before_noise(kind(**given), peak, rank)
-        spread[0], width, signal = math.log(high / peak), width * widening, {}
+        # One form for all magnitudes, so that they share the compiled smoother.
+        spread[0], width, signal, unequal = math.log(high / peak), width * widening, {}, True
     elif usual.spread[SIZE] > _MARKED * LEAST_SPREAD[SIZE]:
         signal, unequal = signal | {"width_spread": spread[1], "width_drift": drift[1]}, True
     if not stretch.magnitudes and usual.flicker[BRIGHTNESS] > _MARKED * LEAST_FLICKER[BRIGHTNESS]:

@@ -70,7 +70,7 @@ def echo_document(magnitudes: np.ndarray, known: Known) -> tuple[Document, int] 
         "background": {"compress": True},
     }
     document["motion"]["intensity"] = steps * known.spacing**2 / known.period
-    document |= {"filter": {"false_share": FALSE_SHARE}} if known.has_decoys else {}
+    document |= {"filter": {"false_share": FALSE_SHARE, "settle": True}} if known.has_decoys else {}
     return rounded(document if known.kind is None else on_grid(document, seen, known)), tracks
 
 

@@ -13,7 +13,6 @@ from tiemb_jax._files.tracks import Tracks, of_run
 from tiemb_jax._maths.threads import ahead
 from tiemb_jax._models.model import resolved
 from tiemb_jax._pipeline.engine import Engine
-from tiemb_jax._pipeline.planning import make_plan
 from tiemb_jax._pipeline.records import Records, no_records
 from tiemb_jax._pipeline.tables import CAUSAL, Sinks, Tables
 from tiemb_jax._pipeline.timeline import Timeline
@@ -37,9 +36,7 @@ class Tracking:
             model = dataclasses.replace(model, filter=dataclasses.replace(model.filter, lscan=1))
         self.on_whole_frames = not timeline.tiling or any(name in sinks for name in CAUSAL)
         """Whether the filter runs here. Otherwise it runs only on the tiles of each span."""
-        plan = timeline.plan
-        if timeline.tiling and self.on_whole_frames:
-            plan = dataclasses.replace(make_plan(model, plan.frame_shape), bank=timeline.bank)
+        plan = timeline.whole_plan(model) if self.on_whole_frames else timeline.plan
         self.engine = Engine(model, plan, single=timeline.single)
         self.timeline, self.recording = timeline, timeline.recording
         self.tables = Tables(timeline, sinks)

@@ -5,26 +5,20 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from tiemb_jax._files.tracks import Tracks
-from tiemb_jax._filter.spikes import is_spike
 from tiemb_jax._maths.pages import Layout, free_spare_pages
-from tiemb_jax._maths.passes import Near
-from tiemb_jax._maths.pytrees import dotted
-from tiemb_jax._maths.small import total
-from tiemb_jax._maths.stacks import Held, Stack, cellwise
+from tiemb_jax._maths.stacks import Held
 from tiemb_jax._models.footprint import width_of
-from tiemb_jax._models.model import resolved
-from tiemb_jax._models.per_frame import at_frame, for_frames, with_values
+from tiemb_jax._models.per_frame import at_frame, for_frames
 from tiemb_jax._models.radar import PLATFORM
+from tiemb_jax._pipeline.cells import cells_for
 from tiemb_jax._pipeline.engine import Chunk
 from tiemb_jax._pipeline.guards import precision_of
 from tiemb_jax._pipeline.records import Records, together
 from tiemb_jax._pipeline.seams import Seams
-from tiemb_jax._pipeline.seeds import seeds_of
+from tiemb_jax._pipeline.seeds import seeds_at, seeds_of
 from tiemb_jax._pipeline.stretches import Stretch
 from tiemb_jax._pipeline.tiles import filtered, prepare_tiles
 from tiemb_jax._pipeline.timeline import Timeline
@@ -33,6 +27,7 @@ from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.rounds import best_tracks, prepare
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.spot import in_general_form
+from tiemb_jax._smoother.states import States
 from tiemb_jax._smoother.tables import table_of
 
 # The usual values in a span, and the least and the most frames that it has for so many.
@@ -74,7 +69,7 @@ class Spans:
             prepare_tiles(self.timeline.tiling)
         prior = _prior(self.timeline)
         changes = {key: 1 + 0 * values[:1] for key, values in (chunk.changes or {}).items()}
-        planes = _noise(self.timeline, prior, Stretch(0, chunk.frames[0, :1], changes))[2]
+        planes = cells_for(self.timeline, prior, Stretch(0, chunk.frames[0, :1], changes)).planes
         planes = planes if prior.spot is None else {"noise.sigma": None}
         prepare(prior, planes, _platform(self.timeline, range(1)))
 
@@ -121,10 +116,10 @@ class Spans:
         )
         # A few frames at a time, so that large ones are not copied over and over.
         step = max(_PIECE // math.prod(prior.shape), 1)
-        frames, deviation, planes = _joined(
+        frames, deviation, planes, pictured = _joined(
             len(rows),
             (
-                _noise(timeline, prior, Stretch.of(numbers[k], rows[k : k + step]))
+                cells_for(timeline, prior, Stretch.of(numbers[k], rows[k : k + step]))
                 for k in range(0, len(rows), step)
             ),
         )
@@ -134,10 +129,19 @@ class Spans:
         gaps, platform = None if gaps is None else gaps[numbers], _platform(timeline, numbers)
         span = Span(frames, deviation, planes, gaps, origins, None, platform)
         if timeline.tiling:
-            seeds = filtered(span, prior, timeline.tiling, timeline.depth)
+            seeds = _on_tiles(timeline, span, prior, [own.array for own in pictured])
         else:
             seeds = seeds_of(timeline, records, span, prior, numbers.start)
         return best_tracks(span, prior, seeds, dim=timeline.depth > 0)
+
+
+def _on_tiles(timeline: Timeline, span: Span, prior: Prior, pictured: list[Any]) -> States:
+    """The states of the tracks that the filter finds on tiles."""
+    assert timeline.tiling is not None and timeline.camera is not None
+    spots = prior if prior.spot else Prior.of_spots(in_general_form(timeline.camera), prior.shape)
+    frames, deviation = pictured or (span.frames, span.deviation)
+    seen = filtered(span, frames, deviation, spots, timeline.tiling, timeline.depth)
+    return seeds_at(span, prior, seen, timeline.depth)
 
 
 def _joined(count: int, parts: Iterator[Any]) -> Any:
@@ -162,46 +166,9 @@ def _prior(timeline: Timeline) -> Prior:
     model, plan = at_frame(timeline.whole, 0), timeline.plan
     if timeline.sketched:
         return Prior.of_spots(in_general_form(model), plan.sensor_shape)
+    if timeline.tiling:
+        return Prior.of_gaussians(model, plan.sensor_shape)
     with precision_of(model):
         widths = np.asarray(width_of(model, plan.footprint), float)
     assert plan.template is not None
     return Prior(model, plan.sensor_shape, widths, float(np.max(plan.template / widths)))
-
-
-def _noise(
-    timeline: Timeline, prior: Prior, stretch: Stretch
-) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
-    """The frames without their spikes, the deviation of an empty one, and the noise's planes."""
-    model, frames = timeline.model, stretch.frames
-    numbers = stretch.first + np.arange(len(frames))
-    given = {
-        key: np.broadcast_to(
-            own if own.ndim > 1 else own.reshape(-1, *[1] * prior.rank), frames.shape
-        )
-        for key, own in (for_frames(model, numbers).per_frame or {}).items()
-        if key.startswith("noise.")
-    }
-    noise = with_values(model, given | stretch.changes).noise
-    empty: Any = np.zeros((), frames.dtype)
-    with precision_of(model):
-        level, variance = (np.asarray(own(empty)) for own in (noise.mean_of, noise.covariance_of))
-    deviation, left = np.sqrt(variance), frames - level if level.any() else frames
-    if height := resolved(model).despike:
-        # A spot in general form may be far narrower than the usual one.
-        share = math.exp(-0.5 / min(prior.widths.min(), 1 if prior.spot else math.inf) ** 2)
-        spikes = _spikes(Stack.of(left / deviation), share, float(height)).host() > 0
-        frames, left = (np.where(spikes, np.nan, own) for own in (frames, left))
-    if prior.spot is not None:
-        return left, deviation, {}
-    leaves = jax.tree.leaves_with_path(noise)
-    shaped = ((path, own) for path, own in leaves if np.shape(own)[-prior.rank :] == prior.shape)
-    return frames, deviation, {f"noise.{dotted(path)}": own for path, own in shaped}
-
-
-@cellwise
-def _spikes(frame: Near, share: Array, height: Array) -> Array:
-    """Marks of the cells that the filter leaves out too."""
-    sides = [frame.along(axis, step) for axis in range(len(frame.shape)) for step in (-1, 1)]
-    count = total(jnp.where(jnp.isnan(own), 0.0, 1.0) for own in sides)
-    around = total(jnp.where(jnp.isnan(own), 0, own) for own in sides) / count
-    return is_spike(frame.here, around, share, height)

@@ -14,15 +14,14 @@ import numpy as np
 from tiemb_jax._maths.filters import block_sums, known, present, round_step
 from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._maths.threads import in_parallel
-from tiemb_jax._models.model import position_entries, velocity_entries
+from tiemb_jax._models.model import position_entries
 from tiemb_jax._pipeline.engine import Chunk, padded_to
 from tiemb_jax._pipeline.records import Records, lasting_rows, together
-from tiemb_jax._pipeline.seeds import carried_back, held_by_tracks, traits_of
+from tiemb_jax._pipeline.seeds import Found, carried_back
 from tiemb_jax._pipeline.steps import Steps
 from tiemb_jax._pipeline.tile_filter import Tiling, plain_numbers, tile_engine
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.span import Span
-from tiemb_jax._smoother.states import States
 
 # In cells: the widest spot that a window holds down to 0.4% of its peak.
 _WIDEST = 1.8
@@ -72,21 +71,25 @@ def prepare_tiles(tiling: Tiling) -> None:
     engine.prepare(engine.start(), next(chunks))
 
 
-def _binned(span: Span, steps: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
+def _binned(
+    frames: np.ndarray, deviation: np.ndarray, steps: np.ndarray, unit: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The means of blocks of cells, and their deviations, which are of the order of `unit`."""
     if steps.max() == 1:
-        return span.frames, span.deviation
-    values, noise = Stack.of(span.frames), Stack.of(span.deviation) / unit
+        return frames, deviation
+    values, noise = Stack.of(frames), Stack.of(deviation) / unit
     counts = block_sums(seen := present(values), steps)
     variances = known(block_sums(noise * noise * seen, steps) / (counts * counts), 1)
     return (block_sums(values, steps) / counts).host(), unit * np.sqrt(variances.host())
 
 
-def filtered(span: Span, prior: Prior, tiling: Tiling, depth: int) -> States:
-    """The states of the tracks that the filter finds, whose bank adds up `depth` frames."""
+def filtered(
+    span: Span, frames: np.ndarray, deviation: np.ndarray, prior: Prior, tiling: Tiling, depth: int
+) -> Found:
+    """The tracks in a camera's frames of a span, if the bank adds up `depth` of them."""
     steps = np.array([round_step(math.ceil(width / _WIDEST)) for width in prior.widths])
-    unit = float(np.median(span.deviation[:: 1 + len(span.times) // 4, ..., ::7]))
-    frames, sigma = _binned(span, steps, unit)
+    unit = float(np.median(deviation[:: 1 + len(span.times) // 4, ..., ::7]))
+    frames, sigma = _binned(frames, deviation, steps, unit)
     engine = tile_engine(tiling, **plain_numbers(tiling, prior, steps, unit))
     model, pitch = engine.model, prior.grid.spacing * steps[::-1]
     origins, gaps = span.origins / pitch, np.diff(span.times, prepend=span.times[0] - 1)
@@ -95,7 +98,7 @@ def filtered(span: Span, prior: Prior, tiling: Tiling, depth: int) -> States:
     def doubt(rows: Records) -> np.ndarray:
         return (rows.covariance[:, places, places] / spot["width"] ** 2).max(axis=1)
 
-    def on_tile(work: tuple[tuple[_Cut, ...], int]) -> tuple[States, np.ndarray]:
+    def on_tile(work: tuple[tuple[_Cut, ...], int]) -> Found:
         (cuts, sign), first = work, engine.start()
         tile, low, high = zip(*cuts, strict=True)
         values = frames[:, *tile] * (sign / unit), sigma[:, *tile] / unit
@@ -107,24 +110,14 @@ def filtered(span: Span, prior: Prior, tiling: Tiling, depth: int) -> States:
         # A spot on a border is followed on both sides.
         kept = ((cells >= low) & (cells < high)).all(axis=1) & (rows.chances[:, 0] < 0.5)
         rows, cells = rows.rows(kept), cells[kept] * steps + (steps - 1) / 2
-        motion = span.at_cells(prior, rows.at, cells)
-        if tiling.moving:
-            speeds = np.array(velocity_entries(model))
-            motion[:, speeds] = rows.mean[:, 0, speeds] * pitch / prior.model.motion.period
-        traits = traits_of(prior, np.abs(rows.mean[:, 0, -1]) / spot["amplitude"])
         numbers = rows.at.astype(int), rows.track.astype(int), np.full(len(cells), sign)
-        variances = rows.covariance[:, places, places] * pitch**2
-        return States.guessed(prior, *numbers, motion, traits), variances
+        variances = np.maximum(rows.covariance[:, places, places][:, ::-1], 1e-12) * steps**2.0
+        return Found(*numbers, cells, variances, np.abs(rows.mean[:, 0, -1]) / spot["amplitude"])
 
     sizes = zip(frames.shape[1:], tiling.shape, strict=True)
     cuts = (cuts_of(count, side, int(side * _MARGIN) if depth else 0) for count, side in sizes)
     work = itertools.product(itertools.product(*cuts), prior.signs)
-    parts, variances = zip(*in_parallel(on_tile, work), strict=True)
+    parts = in_parallel(on_tile, work)
     firsts = np.cumsum([0, *(own.track.max(initial=-1) + 1 for own in parts)])
     apart = (own._replace(track=own.track + n) for own, n in zip(parts, firsts, strict=False))
-    states = States._make(map(np.concatenate, zip(*apart, strict=True)))
-    return (
-        held_by_tracks(span, prior, states, np.concatenate(variances))
-        if depth
-        else states.in_order()
-    )
+    return Found._make(map(np.concatenate, zip(*apart, strict=True)))

@@ -24,6 +24,7 @@ from tiemb_jax._models.per_frame import at_frame, check_frame_count, with_values
 from tiemb_jax._models.signal import PointSignal
 from tiemb_jax._models.usable import can_smooth
 from tiemb_jax._pipeline.assemble import folded_table
+from tiemb_jax._pipeline.camera import as_camera, is_gaussian
 from tiemb_jax._pipeline.engine import Chunk, frames_per_chunk
 from tiemb_jax._pipeline.frames import chunks_of, followed_chunks, gaps_of
 from tiemb_jax._pipeline.memory import check_memory
@@ -89,11 +90,15 @@ class Timeline:
         """Set the filter's model, plan and bank, and whether it runs on tiles."""
         self.model, self.bank, self.tiling = self.whole, None, None
         """With a tiling, the smoother starts from the filter on tiles, and not on whole frames."""
-        self.sketched = self.whole.filter.settle and has_general_form(self.whole)
+        settles = self.whole.filter.settle
+        self.camera = as_camera(self.whole, shape) if settles else None
+        """What the tiles take the model for."""
+        self.sketched = settles and has_general_form(self.whole)
         """Whether the filter has only a sketch of the model, and the smoother its general form."""
-        if self.sketched:
-            self.model, self.bank = sketched(self.whole, shape, self.gaps)
-            self.tiling = tiling_for(self.model, len(shape), self.bank)
+        if self.camera is not None:
+            sketch, self.bank = sketched(self.camera, shape, self.gaps)
+            self.tiling = tiling_for(sketch, len(shape), self.bank)
+            self.model = sketch if self.sketched else self.whole
             if self.tiling is None and self._sums_plain_spots(_SHALLOW):
                 self.model, self.sketched = self.whole, False
         if self.tiling is not None:
@@ -102,6 +107,15 @@ class Timeline:
             plan = make_plan(self.model, shape, shared=shared)
             self.plan = with_bank(self.model, plan, self.gaps)
             self.bank = self.plan.bank
+
+    def whole_plan(self, model: Model) -> Plan:
+        """The plan of the filter on whole frames, for its model with any number of lags."""
+        if self.tiling is None:
+            return self.plan
+        plan = make_plan(model, self.plan.frame_shape)
+        if self.sketched:
+            return dataclasses.replace(plan, bank=self.bank)
+        return with_bank(model, plan, self.gaps)
 
     def without_bank(self) -> None:
         """Have the filter look in single frames only."""
@@ -274,7 +288,7 @@ class SharedTimeline(Timeline):
 
 def _has_spots(model: Model, shape: tuple[int, ...]) -> bool:
     """Whether the smoother can draw the signal on any list of cells around a target."""
-    if has_general_form(model):
+    if is_gaussian(model):
         return True
     plan = make_plan(model, shape, quiet=True)
     echo = bool(model.geometry.measured) and isinstance(model.signal, PointSignal)

@@ -122,7 +122,7 @@ def total_spread(light: Hidden) -> Array:
 def _drawn(light: Hidden, sensor: Model, discs: Discs, strokes: Stroke, count: Array) -> Hidden:
     def one(stroke: Stroke) -> tuple[Array, Hidden]:
         cells, index, inside = cells_of(sensor, discs, stroke.anchor, stroke.part)
-        own = light_of(sensor, stroke.anchor, stroke.values, stroke.sign, cells)
+        own = light_of(sensor, discs.shape, stroke.anchor, stroke.values, stroke.sign, cells)
         return index, jax.tree.map(lambda a: jnp.where(inside, stroke.weight * a, 0), own)
 
     def block(number: Array, light: Hidden) -> Hidden:
@@ -139,7 +139,7 @@ def _has_spread(sensor: Model) -> bool:
         rank, dtype = sensor.geometry.rank, np.asarray(cell_sizes(sensor.geometry)).dtype
         anchor = Anchor(0, np.zeros(rank, np.int32), {})
         values, cells = np.zeros(len(sensor.state_names), dtype), np.zeros((rank, 1), np.int32)
-        own = jax.eval_shape(light_of, sensor, anchor, values, values[0], cells)
+        own = jax.eval_shape(light_of, sensor, anchor.centre, anchor, values, values[0], cells)
         _spreads[key] = own.own_spread is not None
     return _spreads[key]
 

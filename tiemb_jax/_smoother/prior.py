@@ -56,6 +56,15 @@ class Prior:
         spot: Any = model.signal
         return Prior(model, shape, np.sqrt(np.diag(covariance_of(spot.mean, len(shape))))[::-1])
 
+    @staticmethod
+    def of_gaussians(model: Model, shape: tuple[int, ...]) -> "Prior":
+        """That of a `GaussianSpot` as it is."""
+        signal: Any = model.signal
+        prior = Prior(model, shape, np.ones(len(shape)))
+        widths = np.asarray(signal.width / np.abs(prior.grid.spacing), float)[::-1]
+        support = 0 if (own := signal.support()) is None else np.max(own / signal.width)
+        return Prior(model, shape, widths, max(prior.reach, float(support)))
+
     def changed(self, values: Mapping[str, Any]) -> "Prior":
         """That of the general form with some other numbers."""
         return Prior.of_spots(with_values(self.model, values), self.shape)
@@ -180,7 +189,7 @@ class Prior:
         motion = LinearMotion(transition=None, noise=None, names=names)
         grid = Grid(spacing=self.grid.spacing, first_centre=self.grid.first_centre)
         if self.grid.measured or any(self.grid.periodic):
-            grid = dataclasses.replace(self.grid, cells=self.shape[::-1])
+            grid = dataclasses.replace(self.grid, cells=None)
         own = Model(signal=signal, noise=noise, motion=motion, geometry=grid, **nothing)
         return _in_precision(own, model.filter.precision)
 

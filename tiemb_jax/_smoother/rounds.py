@@ -78,6 +78,10 @@ def total_odds(tracks: Smoothed) -> float:
 def improved(tracks: Smoothed, *, afresh: bool = True, dim: bool = False) -> Smoothed:
     """One round, for targets that may be `dim`. See `updated` for `afresh`."""
     span, prior, states = tracks[:3]
+    if prior.spiky:
+        # A spike may be a state that no link reached, such as one in the wrong fold. It would
+        # keep its track from growing. The search for peaks finds the others again.
+        states = states.rows(~(states.first & states.last))
     states = grown(span, prior, states, afresh=afresh)
     states = updated(span, prior, states.plus(peaks(span, prior, states)), 4, afresh=False)
     if dim:

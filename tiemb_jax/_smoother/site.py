@@ -119,7 +119,7 @@ def _summed(sensor: Model, page: Any, discs: Discs, item: Item, part: Array) -> 
 
     def linearised(values: Array, sign: Array) -> tuple[Array, Array]:
         def signal(values: Array) -> Array:
-            return light_of(sensor, item.anchor, values, sign, cells).signal
+            return light_of(sensor, discs.shape, item.anchor, values, sign, cells).signal
 
         own, change = stored(jax.linearize(signal, values))
         return own, stored(jax.vmap(change)(jnp.eye(len(values), dtype=values.dtype)))
@@ -152,7 +152,9 @@ def _summed(sensor: Model, page: Any, discs: Discs, item: Item, part: Array) -> 
 
     exact = None
     if noise.tails != "gaussian":
-        own = light_of(sensor, item.anchor, members.values[-1], members.sign[-1], cells)
+        own = light_of(
+            sensor, discs.shape, item.anchor, members.values[-1], members.sign[-1], cells
+        )
         exact = _exact_ratio(noise, jnp.where(seen, frame, np.nan), totals, own)
     squares = jnp.where(part < item.parts, signals**2, 0)
     return _Sums(

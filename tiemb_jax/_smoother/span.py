@@ -98,13 +98,16 @@ class Span:
         self, prior: Prior, frame: np.ndarray, values: np.ndarray, variances: np.ndarray
     ) -> np.ndarray:
         """The greatest variance of each place along an axis, in squared usual widths."""
-        here, units = (
-            self._places(prior, frame, values),
-            np.eye(len(prior.entries), values.shape[1]),
-        )
-        moved = (self._places(prior, frame, values + own * variances**0.5) for own in units)
-        squares = np.square([shortest(prior, own - here) / prior.widths for own in moved])
-        return squares.sum(axis=0).max(axis=1)
+        moves = self.moves(prior, frame, values, variances**0.5) / prior.widths
+        return np.square(moves).sum(axis=1).max(axis=1)
+
+    def moves(
+        self, prior: Prior, frame: np.ndarray, values: np.ndarray, steps: np.ndarray
+    ) -> np.ndarray:
+        """[states, entries of the motion, axes]: the cells that a step of each entry moves by."""
+        units = np.eye(len(prior.entries), values.shape[1])
+        moved = np.stack([self._places(prior, frame, values + own * steps) for own in units], 1)
+        return shortest(prior, moved - self._places(prior, frame, values)[:, None])
 
     def at_cells(self, prior: Prior, frame: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The motion's entries of newborns at some fractional indices."""

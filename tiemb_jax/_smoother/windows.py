@@ -79,8 +79,10 @@ def cells_of(
     return stored((cells, anchor.start + jnp.where(inside, index, 0), inside))
 
 
-def light_of(sensor: Model, anchor: Anchor, values: Array, sign: Array, cells: Array) -> Hidden:
-    """h and R of a state in some cells."""
+def light_of(
+    sensor: Model, shape: Any, anchor: Anchor, values: Array, sign: Array, cells: Array
+) -> Hidden:
+    """h and R of a state in some cells of a frame, whose `shape` is traced."""
     lead = np.zeros(len(sensor.motion.state_names), bool)
     logged, signed = (
         np.r_[lead, own_kinds(sensor, *kinds, "signed scale")] for kinds in (["scale"], [])
@@ -88,6 +90,6 @@ def light_of(sensor: Model, anchor: Anchor, values: Array, sign: Array, cells: A
     entries = jnp.where(logged, jnp.exp(jnp.where(logged, values, 0)), values)
     grid: Any = sensor.geometry
     sensor = dataclasses.replace(sensor, geometry=dataclasses.replace(grid, **anchor.grid))
-    entries_read, shape = tuple(range(len(values))), grid.shape or ()
-    footprint = Footprint(shape, entries_read, "centre" if grid.measured else "position")
+    placed_by: Any = "centre" if grid.measured else "position"
+    footprint = Footprint(tuple(shape), tuple(range(len(values))), placed_by)
     return hidden(sensor, footprint, stored(entries * jnp.where(signed, sign, 1)), tuple(cells))
