@@ -1,4 +1,4 @@
-"""Marking as missing what is neither target nor noise: bad cells and flashes."""
+"""Marking as missing what is neither target nor noise: bad cells, padding and flashes."""
 
 import collections
 import dataclasses
@@ -6,6 +6,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,7 @@ from tiemb_jax._background.smooth import BLOCK
 from tiemb_jax._background.statistics import quantiles
 from tiemb_jax._files.recording import Recording, regrouped
 from tiemb_jax._maths.passes import Near
+from tiemb_jax._maths.readout import sampled
 from tiemb_jax._maths.small import total
 from tiemb_jax._maths.stacks import cellwise
 
@@ -25,17 +27,23 @@ _LONE = 0.3
 _FLASH = 6
 # The values that are read at once.
 _VALUES = 1 << 23
+# The least share of a side that padding covers. A turned frame leaves half of each.
+_PADDED = 1 / 3
 
 
-def without_defects(recording: Recording, cells: np.ndarray | None, flashes: bool) -> Recording:
-    """The recording with NaN at the `cells` (column, row, slice) and for flashed frames."""
+def without_defects(
+    recording: Recording, cells: np.ndarray | None, padding: Any, flashes: bool
+) -> Recording:
+    """The recording with NaN for `cells` (column, row, slice), `padding` and flashed frames."""
 
     def cleaned(frames: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
         # Each frame is an array of its own, so that a block of large ones is freed as it is used.
         while block := collections.deque(map(np.array, itertools.islice(frames, BLOCK))):
-            if cells is not None:
-                for frame in block:
+            for frame in block:
+                if cells is not None:
                     frame[*cells.T[::-1]] = np.nan
+                if padding is not None:
+                    frame[frame == padding] = np.nan
             for flash in flashed(block) if flashes else [False] * len(block):
                 yield block.popleft() * np.nan if flash else block.popleft()
 
@@ -45,6 +53,20 @@ def without_defects(recording: Recording, cells: np.ndarray | None, flashes: boo
         return regrouped(itertools.islice(cleaned(frames), start % BLOCK, None), count)
 
     return dataclasses.replace(recording, chunks=chunks)
+
+
+def has_padding(frames: np.ndarray) -> bool:
+    """Whether a border has zeros that the noise could not have given, as an alignment leaves.
+
+    The other values then have a lower tail, which ends further from 0 than it is long. What a
+    threshold leaves has no such tail.
+    """
+    faces = (frames.take(end, axis) for axis in range(1, frames.ndim) for end in (0, -1))
+    zeros = max((own == 0).reshape(len(own), -1).mean(axis=1).max() for own in faces)
+    if zeros < _PADDED or not len(values := (own := sampled(frames))[np.abs(own) > 0]):
+        return False
+    least, low, middle = np.quantile(values, [0.02, 0.16, 0.5])
+    return bool(least > middle - least and 2 * (low - least) > middle - low > 0)
 
 
 @cellwise

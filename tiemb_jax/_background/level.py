@@ -122,10 +122,16 @@ def background_size(width: float) -> int:
     return max(round(_WIDTHS * width), 3)
 
 
+def has_defects(background: Background) -> bool:
+    """Whether some values may have to be marked as missing."""
+    listed = background.bad_cells is not None or background.padding is not None
+    return listed or background.skip_flashes
+
+
 def cleaned(background: Background, recording: Recording) -> Recording:
     """The recording with its defects marked as missing."""
     cells, shape = background.bad_cells, recording.frame_shape
-    if cells is None and not background.skip_flashes:
+    if not has_defects(background):
         return recording
     if cells is not None:
         cells = np.asarray(cells)
@@ -140,7 +146,7 @@ def cleaned(background: Background, recording: Recording) -> Recording:
                 f"inside the {sizes} of {recording.name}."
             )
         cells = cells.astype(int)
-    return without_defects(recording, cells, background.skip_flashes)
+    return without_defects(recording, cells, background.padding, background.skip_flashes)
 
 
 def flattened(

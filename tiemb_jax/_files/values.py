@@ -34,6 +34,8 @@ class Conversion:
     saturation: float
     colour: bool
     """Whether blocks have a last axis of colours."""
+    masks: bool = False
+    """Whether a frame of only 0 and the `saturation` is a mask, which keeps its values."""
 
     def __call__(self, block: np.ndarray, start: int, run: int | None) -> np.ndarray:
         """A new array of floats from a block of frames, the first of which is number `start`."""
@@ -45,6 +47,11 @@ class Conversion:
             values = self._luma(block)
         if self.saturation < math.inf:
             values[values >= self.saturation] = np.nan
+        if self.masks and (bare := ~(values > 0).any(axis=tuple(range(1, values.ndim)))).any():
+            kept = Conversion(self.name, self.dtype, "linear", math.inf, self.colour)
+            for index in np.flatnonzero(bare):
+                if (values[index] == 0).any():
+                    values[index] = kept(block[index : index + 1], start, run)[0]
         if self.scale == "power":
             self._refuse(values < 0, start, run, "a negative power. For decibels give --scale db")
             np.sqrt(values, out=values)
@@ -100,6 +107,7 @@ def plan_conversion(
         if scale != "linear":
             raise InputError(f"{name} holds complex amplitudes. Leave out --scale {scale}.")
         notes.append(f"Took the magnitude of the complex values of {name}.")
+    masks = saturation is None and dtype.kind == "u" and dtype.itemsize <= 2
     if saturation is None:
         saturation = math.inf
         if dtype.kind in "iu" and dtype.itemsize <= 2:
@@ -110,4 +118,4 @@ def plan_conversion(
             )
     elif not saturation > -math.inf:
         raise InputError(f"--saturation must be a number, or inf for none, not {saturation}.")
-    return Conversion(name, _float_for(dtype), scale, saturation, colour), notes
+    return Conversion(name, _float_for(dtype), scale, saturation, colour, masks), notes

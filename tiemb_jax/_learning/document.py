@@ -21,7 +21,7 @@ from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.manoeuvres import Switching
 from tiemb_jax._models.noise import KNoise, RayleighNoise, RiceNoise
 from tiemb_jax._models.protocols import Noise
-from tiemb_jax._smoother.prior import Prior
+from tiemb_jax._smoother.prior import RARE_BLINKING, Prior
 from tiemb_jax._smoother.spot import (
     BRIGHTNESS,
     FLATNESS,
@@ -38,8 +38,8 @@ FALSE_SHARE = 0.05
 
 # A variance gets a key if it is this many times the least that settling assumes anyway.
 _MARKED = 2.0
-# Targets blink if they go dark in more than this share of the frames.
-_BLINKING = 0.015
+# Targets blink if they go dark, or are dark, this many times as often as settling assumes anyway.
+_BLINKING = 7.5
 
 
 def document_of(stretch: Stretch, known: Known) -> Document:
@@ -156,7 +156,8 @@ def _signal(stretch: Stretch, known: Known, noise: Document) -> Document:
         signal, unequal = signal | {"width_spread": spread[1], "width_drift": drift[1]}, True
     if not stretch.magnitudes and usual.flicker[BRIGHTNESS] > _MARKED * LEAST_FLICKER[BRIGHTNESS]:
         signal["flicker"], unequal = usual.flicker[BRIGHTNESS] ** 0.5, True
-    if prior.blinking[0] > _BLINKING and not stretch.magnitudes:
+    off, on = np.divide(prior.blinking, RARE_BLINKING)
+    if max(off, off / on) > _BLINKING and not stretch.magnitudes:
         signal["blinking"] = prior.blinking
     if unequal:
         amplitude = known.number("signal.amplitude", peak)

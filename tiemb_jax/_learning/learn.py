@@ -5,7 +5,6 @@ peak. Then it smooths the tracks and refits the model to them, in turn. On the w
 leave is searched again, and rival explanations are compared by their likelihood.
 """
 
-import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -36,12 +35,13 @@ from tiemb_jax._models.manoeuvres import Switching
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.profile import HALO_RADII
 from tiemb_jax._smoother.chains import Smoothed, smoothed
+from tiemb_jax._smoother.jumps import seen_from
 from tiemb_jax._smoother.link import relinked
 from tiemb_jax._smoother.merge import merged
 from tiemb_jax._smoother.prior import NO_FLASHES, Prior
 from tiemb_jax._smoother.propose import peaks
 from tiemb_jax._smoother.residuals import residual
-from tiemb_jax._smoother.rounds import improved, linked, prepare, total_odds
+from tiemb_jax._smoother.rounds import improved, linked, prepare
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.spot import (
     BRIGHTNESS,
@@ -104,21 +104,14 @@ def learnt_from(guess: Guess, film: Filming, known: Known, *, may_shake: bool) -
     reached("motion")
     ways = [tracks]
     if may_shake:
-        ways = [_seen_from(tracks, known.origins(own)) for own in (shifts, 0 * shifts)]
+        ways = [seen_from(tracks, known.origins(own)) for own in (shifts, 0 * shifts)]
     trials = [simplest_motion(own, known.motions) for own in ways]
     tracks, motion = max(trials, key=lambda trial: log_likelihood(trial[0]))
     tracks, motion = without_rare_modes(tracks, motion, known.motions)
     reached("last tracks")
-    tracks = _rounds(_flashes_if_needed(tracks), 2)
+    tracks = _rounds(_best_life(tracks), 2)
     carried = bool(tracks.span.origins.any())
     return Learnt(tracks, motion, carried) if len(tracks.states.frame) else None
-
-
-def _seen_from(tracks: Smoothed, origins: np.ndarray) -> Smoothed:
-    """The same tracks in the same cells, with their positions measured from other origins."""
-    span, prior, states = copy.copy(tracks.span), tracks.prior, tracks.states
-    moves, span.origins = (origins - span.origins)[states.frame], origins
-    return tracks._replace(span=span, states=states.shifted(prior, moves))
 
 
 def _credible(tracks: Smoothed, known: Known) -> bool:
@@ -149,11 +142,16 @@ def _with_more(tracks: Smoothed, paths: Paths, sign: int) -> Smoothed:
     return _refitted(linked(span, prior, states.rows(~dark)))
 
 
-def _flashes_if_needed(tracks: Smoothed) -> Smoothed:
-    """The tracks without flashes, unless those beat targets that come back after a long time."""
+def _best_life(tracks: Smoothed) -> Smoothed:
+    """The tracks, or those of targets that come back after a long time and are never flashes.
+
+    Refitting cannot get from one to the other, since gaps that are not linked count as ends.
+    """
     span, prior, states = tracks[:3]
-    if not np.any(states.first & states.last):
-        return tracks._replace(prior=prior.changed({"birth.flashes": 0.0}))
+    if not (flashing := np.any(states.first & states.last)):
+        tracks = tracks._replace(prior=prior.changed({"birth.flashes": 0.0}))
+    if not flashing and not np.any(states.first & (span.before[states.frame] > 0)):
+        return tracks
     (off, on), rival = prior.blinking, tracks
     patient = life(prior, (max(off, 0.03), min(on, 0.1)), prior.ending, prior.density, NO_FLASHES)
     for _ in range(3):
@@ -161,8 +159,9 @@ def _flashes_if_needed(tracks: Smoothed) -> Smoothed:
         patient = refitted_life(
             rival._replace(prior=patient.changed({"motion": refitted_motion(rival)}))
         )
-    flashes = total_odds(tracks) > total_odds(rival) + _MARGIN
-    return tracks if flashes else linked(span, patient, rival.states)
+    # Each of flashes and long gaps must earn its place.
+    better = rival.total_odds() - tracks.total_odds() > (-_MARGIN if flashing else _MARGIN)
+    return linked(span, patient, rival.states) if better else tracks
 
 
 def _with_other_sign(tracks: Smoothed, *, always: bool) -> Smoothed:

@@ -16,7 +16,6 @@ from tiemb_jax._models.motion import ConstantVelocity
 from tiemb_jax._smoother.chains import Smoothed, smoothed
 from tiemb_jax._smoother.link import relinked
 from tiemb_jax._smoother.prior import NO_FLASHES, RARE_BLINKING, Prior
-from tiemb_jax._smoother.rounds import total_odds
 
 STILL, DIFFUSING, CARRIED, TURNING = range(4)
 MODES = {
@@ -138,7 +137,7 @@ def without_rare_modes(tracks: Smoothed, kind: str, kinds: Sequence[str]) -> tup
         acceleration=np.full(2, motion.acceleration[common % 2]),
     )
     rival = _converged(relinked(span, prior.changed({"motion": alone}), states))
-    gain = total_odds(relinked(span, prior, states)) - total_odds(rival)
+    gain = relinked(span, prior, states).total_odds() - rival.total_odds()
     return (tracks, kind) if gain > _COST * (count - 1) else (rival, plain)
 
 

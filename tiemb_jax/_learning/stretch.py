@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tiemb_jax._background.defects import has_padding
 from tiemb_jax._background.filling import filled
 from tiemb_jax._background.level import cleaned
 from tiemb_jax._background.magnitudes import magnitude_scale
@@ -35,7 +36,6 @@ from tiemb_jax._maths.filters import constant, mean_over_time, present, sums
 from tiemb_jax._maths.readout import sampled
 from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.background import Background
-from tiemb_jax._smoother.rounds import total_odds
 
 # The width in cells for which a scene is first separated from spots of unknown size.
 _FIRST_WIDTH = 1.6
@@ -72,14 +72,15 @@ def examine(sample: Sample, others: Iterator[Sample], known: Known, tiles: int) 
 
     Once it has, the `others` are read, and the spots are learnt from a part of each as well.
     """
-    frames = sample.frames
+    padding = known.background.get("padding", 0.0 if has_padding(sample.frames) else None)
+    frames = (sample := _cleaned(sample, Background(padding=padding))).frames
     sigma, noisy = noise_level(shown_block(frames))
     if not sigma:
         return None
     reached("scene")
     prepare_to_learn(frames.ndim - 1, known)
     magnitudes = shows_magnitudes(sample, known)
-    given: dict[str, Any] = {"method": "none" if magnitudes else "auto"}
+    given: dict[str, Any] = {"method": "none" if magnitudes else "auto", "padding": padding}
     given |= known.background
     if given["method"] == "constant" or "growth" in given:
         given.setdefault("level", typical_level(frames))
@@ -234,7 +235,7 @@ def _deeper(views: Views, known: Known, learnt: Learnt | None) -> Learnt | None:
         if learnt.tracks.evidence()[ends].sum() > _PLAIN * len(ends):
             return learnt
         # Those sums see only the first stretch.
-        odds = total_odds(learnt.tracks.rows(learnt.tracks.states.frame < len(views.frames)))
+        odds = learnt.tracks.rows(learnt.tracks.states.frame < len(views.frames)).total_odds()
     if known.depth == 1:
         return learnt
     background, views.first_width = (

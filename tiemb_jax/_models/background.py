@@ -18,8 +18,8 @@ class Background:
     With `growth`, the noise's variance at a background b is taken to be 1 + growth × (b - `level`)
     times that at `level`, and frames are divided by the root of that, which makes it even.
 
-    The `bad_cells`, each [column, row], count as missing. With `skip_flashes`, so does a frame
-    whose level jumps and falls back.
+    The `bad_cells`, each [column, row], count as missing, and so do values that equal `padding`.
+    With `skip_flashes`, so does a frame whose level jumps and falls back.
 
     With `follow`, the scene is fitted to each frame, and docs/scene.md describes the later fields.
     """
@@ -39,3 +39,4 @@ class Background:
     wcs: bool = choice(False, True)
     compress: bool = choice(False, True)
     decibel: Numbers | None = number(POSITIVE, None)
+    padding: Numbers | None = number(FINITE, None)

@@ -57,7 +57,7 @@ class Decoys(NamedTuple):
         for kind, own in self.evidence.items():
             known = np.log(np.maximum(own, 1))
             near = (special.expit((value - logs) / _SPREAD) for value in known)
-            counts.append(self.weights[kind] * sum(near, unseen))
+            counts.append(self.weights[kind] * sum(near) + unseen)
         return np.max(counts, axis=0)
 
 

@@ -8,10 +8,15 @@ import numpy as np
 from tiemb_jax._filter.plan import MOST_SLOTS
 from tiemb_jax._models.model import Model, position_entries
 
-LEAST_OBSERVED = 0.25
-"""A row is only predicted if less than this share of its signal was seen."""
+# A row is only predicted if less than this share of its signal was seen.
+_LEAST_OBSERVED = 0.25
 # Even so, a frame that gives this log likelihood ratio has shown the target.
 _LEAST_EVIDENCE = 1.0
+
+
+def were_seen(observed: np.ndarray, evidence: np.ndarray) -> np.ndarray:
+    """Whether each frame showed its target, as it does around a saturated core."""
+    return (observed >= _LEAST_OBSERVED) | (evidence > _LEAST_EVIDENCE)
 
 
 class Records(NamedTuple):
@@ -41,7 +46,7 @@ class Records(NamedTuple):
     @property
     def supported(self) -> np.ndarray:
         """Whether a frame showed the target, or had the cells to. If not, it is only predicted."""
-        return (self.observed >= LEAST_OBSERVED) | (self.evidence > _LEAST_EVIDENCE)
+        return were_seen(self.observed, self.evidence)
 
     def rows(self, index: np.ndarray | slice) -> "Records":
         """Some of the rows."""

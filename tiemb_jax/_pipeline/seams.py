@@ -10,8 +10,8 @@ from tiemb_jax._background.level import width_in_cells
 from tiemb_jax._files.tracks import Tracks, in_order, joined
 from tiemb_jax._models.model import Model
 from tiemb_jax._pipeline.chains import Chains
-from tiemb_jax._pipeline.records import LEAST_OBSERVED
-from tiemb_jax._smoother.tables import END_ODDS
+from tiemb_jax._pipeline.records import were_seen
+from tiemb_jax._smoother.tables import END_ODDS, SUPPORT
 
 
 class Seams:
@@ -69,11 +69,14 @@ class Seams:
 def finished(model: Model, table: Tracks) -> tuple[Tracks, Tracks]:
     """The tables "tracks" and "ends" of whole tracks, which begin and end where they were seen."""
     table = in_order(table)
-    seen = 1.0 * ((table["observed"] >= LEAST_OBSERVED) & (table.to_dict().get("dark", 0) == 0))
+    seen = 1.0 * (
+        were_seen(table["observed"], table[SUPPORT]) & (table.to_dict().get("dark", 0) == 0)
+    )
     chains = Chains(table["track"])
     so_far = chains.running_sum(seen)
     table = table[(so_far > 0) & (so_far - seen < chains.reduce(np.add, seen))]
     chains, columns = Chains(table["track"]), table.to_dict()
+    del columns[SUPPORT]
     ends = {"probability": chains.normalised(columns.pop(END_ODDS).astype(float))}
     columns["evidence"] = chains.reduce(np.add, table["evidence"]).astype(table["x"].dtype)
     if not model.filter.settle and model.filter.false_share is None:

@@ -35,7 +35,8 @@ _VALUES, _FRAMES = 1 << 23, (12, 384)
 # The most values in a span of large frames, which keeps those of 2048 × 2048 within 3 GiB.
 _MOST_VALUES = 1 << 25
 # The least and the most frames that a span shares with each neighbour. It aims for an eighth.
-_MARGIN = 3, 24
+# With the most, one of two spans holds both sides of the longest gap that is linked.
+_MARGIN = 3, 34
 # The most values in a span of targets that only many frames show.
 _DEEP_VALUES = 1 << 26
 # The values that are made ready for the smoother at once.

@@ -271,6 +271,10 @@ class Smoothed(NamedTuple):
         edges += last * prior.log_unlit(self.span.after[states.frame])
         return self.evidence() + prior.log_birth(states.track_sums(edges), first & last)
 
+    def total_odds(self) -> float:
+        """The objective: the log odds against none of all tracks that are more likely than not."""
+        return float(np.maximum(self.odds()[self.states.last], 0).sum())
+
 
 def nonlinear(squares: Any, ratio: Any, xp: Any) -> Any:
     """Whether a step of √`squares` deviations leaves the linearisation of a state's signal.

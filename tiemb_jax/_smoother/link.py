@@ -31,7 +31,8 @@ def relinked(span: Span, prior: Prior, states: States) -> Smoothed:
     # Short links are made first, since one change of a link cannot put a piece into a gap. A gap
     # lasts six times its mean once in 400.
     longest = int(min(6 / prior.blinking[1], _LONGEST_GAP))
-    for gap in (1, _SHORT_GAP, longest)[: 2 + (longest > _SHORT_GAP)]:
+    likeliest = 1 + int(prior.log_gap(np.array([1, 2])).argmax())
+    for gap in sorted({1, likeliest, _SHORT_GAP, max(longest, _SHORT_GAP)}):
         wanted = np.ones(len(states.frame), bool)
         if gap > 1 and wanted.any():
             # After the first sweep, only the tracks with an end near another's start are cut.

@@ -14,6 +14,7 @@ from tiemb_jax._smoother.chains import Smoothed, smoothed
 from tiemb_jax._smoother.clutter import against_lumps, worth
 from tiemb_jax._smoother.dim import completed, converged, with_companions
 from tiemb_jax._smoother.grow import grown, trimmed
+from tiemb_jax._smoother.jumps import across_jumps
 from tiemb_jax._smoother.link import relinked
 from tiemb_jax._smoother.merge import merged
 from tiemb_jax._smoother.prior import Prior
@@ -35,9 +36,12 @@ def best_tracks(span: Span, prior: Prior, seeds: States, *, dim: bool = False) -
     tracks = merged(linked(span, prior, completed(span, prior, states) if dim else states))
     for _ in range(_ROUNDS):
         before, tracks = tracks, improved(tracks, afresh=False, dim=dim)
-        if total_odds(tracks) - total_odds(before) <= _GAIN * len(tracks.states.frame):
+        if (moved := across_jumps(tracks)) is not tracks:
+            tracks = improved(moved, afresh=False, dim=dim)
+        if tracks.total_odds() - before.total_odds() <= _GAIN * len(tracks.states.frame):
             break
     # A site's curvature, and so the stated error, is that of where it was last measured.
+    span = tracks.span
     states = trimmed(prior, updated(span, prior, merged(tracks).states, 2))
     return (converged if dim else smoothed)(span, prior, states)
 
@@ -68,11 +72,6 @@ def prepare(prior: Prior, planes: Iterable[str], platform: Mapping[str, Any] | N
             residual(span, prior, updated(span, prior, states, 1), 1)
 
     threading.Thread(target=work, name=COMPILING).start()
-
-
-def total_odds(tracks: Smoothed) -> float:
-    """The objective: the log odds against none of all the tracks that are more likely than not."""
-    return float(np.maximum(tracks.odds()[tracks.states.last], 0).sum())
 
 
 def improved(tracks: Smoothed, *, afresh: bool = True, dim: bool = False) -> Smoothed:

@@ -59,6 +59,8 @@ class Span:
         self.frames, self.deviation, frames = values.array, noise.array, values.array
         self.times = np.arange(float(len(frames))) if gaps is None else np.cumsum(gaps, dtype=float)
         self.origins, self.layout = origins, Layout.of(frames.shape[1:])
+        self.given_origins = origins
+        """Those that it began with, before any jump was found."""
         self.platform = platform or {}
         self.before = np.concatenate([np.arange(own) for own in lengths or [len(frames)]])
         self.after = np.concatenate([np.arange(own)[::-1] for own in lengths or [len(frames)]])

@@ -15,6 +15,8 @@ from tiemb_jax._models.motion import Brownian
 
 # The frames each way over which drift may be averaged.
 _SMOOTHING = (0, 1, 3, 8, 24, 80, 300)
+# A jump of the stage is at least this many times as long as what the tracks differ from it by.
+_JUMP = 5.0
 
 
 class Walks(NamedTuple):
@@ -77,7 +79,7 @@ def walks_of(states: Tracks, time: np.ndarray, model: Model | None) -> Walks:
         ways.append(walks._replace(places=walks.places + column("scene_") - column("")))
     seen = np.isfinite(walks.places).all(axis=1)
     seen &= states["dark"] < 0.5 if "dark" in states.columns else True
-    return min((without_drift(way.rows(seen)) for way in ways), key=_roughness)
+    return min((without_drift(without_jumps(way.rows(seen))) for way in ways), key=_roughness)
 
 
 def _roughness(walks: Walks) -> float:
@@ -101,6 +103,23 @@ def _unsmoothed(walks: Walks, variance: np.ndarray, intensity: np.ndarray) -> Wa
     pull = np.diff(linked * np.diff(walks.places, axis=0) / step, axis=0, prepend=0, append=0)
     precision = np.where(precision * variance > 1e-3, precision, np.nan)
     return walks._replace(places=walks.places - pull / precision, errors=1 / precision)
+
+
+def without_jumps(walks: Walks) -> Walks:
+    """The tracks less each step that two or more share, if it is far longer than their others.
+
+    Drift is shrunk towards none, and would leave much of it.
+    """
+    rows = np.flatnonzero(walks.linked & (np.diff(walks.frame) == 1))
+    steps, frame = np.diff(walks.places, axis=0)[rows], walks.frame[rows]
+    lengths, places = np.linalg.norm(steps, axis=1), walks.places.copy()
+    least = _JUMP * np.median(lengths) if len(rows) else 0
+    numbers, index, counts = np.unique(frame, return_inverse=True, return_counts=True)
+    for number in numbers[2 * np.bincount(index, lengths > least) > np.maximum(counts, 2)]:
+        jump = np.median(own := steps[frame == number], axis=0)
+        if np.linalg.norm(jump) > _JUMP * np.median(np.linalg.norm(own - jump, axis=1)):
+            places[walks.frame > number] -= jump
+    return walks._replace(places=places)
 
 
 def without_drift(walks: Walks) -> Walks:

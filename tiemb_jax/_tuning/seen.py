@@ -11,7 +11,7 @@ import jax
 import loky
 import numpy as np
 
-from tiemb_jax._background.level import follower_of, follows, frame_changes, levelled
+from tiemb_jax._background.level import follower_of, follows, frame_changes, has_defects, levelled
 from tiemb_jax._files.open import open_recording
 from tiemb_jax._files.recording import Recording
 from tiemb_jax._maths.pytrees import traced
@@ -53,7 +53,7 @@ def together(parts: Any) -> Seen:
 def looks_at_scene(model: Model) -> bool:
     """Whether the filter gets more than the frames less a constant."""
     background = model.background
-    defects = background.bad_cells is not None or background.skip_flashes
+    defects = has_defects(background)
     return background.method in ("auto", "static") or follows(background) or defects
 
 
