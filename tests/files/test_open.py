@@ -65,6 +65,14 @@ def test_precision_follows_the_source(stored, expected):
     assert read(BYTES.astype(stored)).dtype == expected
 
 
+@pytest.mark.parametrize("mode", ["L", "RGB"])
+def test_a_mask_is_not_saturated(mode, tmp_path):
+    for number, row in enumerate([[0, 255], [9, 255], [255, 255]]):
+        Image.fromarray(np.array([row], np.uint8)).convert(mode).save(tmp_path / f"{number}.png")
+    np.testing.assert_array_equal(read(tmp_path), [[[0, 255]], [[9, np.nan]], [[np.nan] * 2]])
+    assert np.isnan(read(tmp_path, saturation=255)[0, 0, 1])
+
+
 def test_the_top_of_a_short_integer_is_saturated_unless_told_otherwise():
     frames = np.array([[[254, 255]]], np.uint8)
     assert "--saturation inf" in open_recording(frames).notes[0]

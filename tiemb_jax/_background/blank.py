@@ -39,15 +39,22 @@ _WINDOW = 7
 _SPRAWL = 4.5
 # In cells: the radius of the largest object, and how far one that is no point must move.
 _LARGEST, _MOVE = 18.0, 0.5
+# In cells: the largest ball within half the height of a filtered spot that is 2 wide.
+_POINT = 3.7
 
 
 def on_blank(frames: Stack, least: float) -> tuple[Stack, Stack] | None:
     """The frames less their level, and the variance of each value, unless they have a scene."""
     # The level is where values lie densest, even if objects cover most of the frame.
     marks = np.nan_to_num(quantiles(sampled(frames), np.linspace(0, 1, 21).tolist()))
-    left = frames - marks[2 + (marks[4:] - marks[:-4]).argmin(axis=0), range(len(frames))]
+    levels, few = (
+        marks[2 + (marks[4:] - marks[:-4]).argmin(axis=0), range(len(frames))],
+        slice(None, None, 1 + len(frames) // 4),
+    )
     # Most scenes show at once, in a few frames.
-    if not (found := _levelled(left[:: 1 + len(left) // 4], least) and _levelled(left, least)):
+    if not (
+        found := _levelled(frames[few], levels[few], least) and _levelled(frames, levels, least)
+    ):
         return None
     left, variance, free = found
     values, looks = left / root(variance), free.sum()
@@ -75,9 +82,9 @@ def _objects(narrow: Array, wide: Array) -> Array:
     return (jnp.abs(narrow) > _OBJECT) | (jnp.abs(wide) > 2 * _OBJECT)
 
 
-def _levelled(left: Stack, least: float) -> tuple[Stack, Stack, Stack] | None:
+def _levelled(frames: Stack, levels: np.ndarray, least: float) -> tuple[Stack, Stack, Stack] | None:
     """The frames, their variance and where they are free of objects, if all that is white noise."""
-    free = seen = present(left)
+    free = seen = present(left := frames - levels)
     variance, shown = cell_variance(left, seen * 0.0, free, least), sums(seen).sum()
     for turn in range(3):
         values = left / root(variance)
@@ -86,13 +93,31 @@ def _levelled(left: Stack, least: float) -> tuple[Stack, Stack, Stack] | None:
         counts, totals = products(free, left)[:, 0].T
         if counts.sum() < _LEAST_FREE * shown * (turn > 0) + 10:
             return None
-        left = left - totals / np.maximum(counts, 1)
+        errors = np.median(sampled(variance, 64), axis=1) / np.maximum(counts, 0.1)
+        left = frames - (levels := _steadied(levels + totals / np.maximum(counts, 1), errors))
         if not turn:
             variance = cell_variance(left, seen * 0.0, free, least)
     spreads = quiet_deviation(sampled(only(scores, free)))
     chance = 4 * math.sqrt((3.5 * _WIDTH) ** left.rank / left.layout.cells)
     white = np.median(spreads) < (1 + _SPREAD) / 2 and spreads.max() < _SPREAD + chance
     return (left, variance, free) if white else None
+
+
+def _steadied(levels: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Levels with some variances, drawn towards their neighbours' as far as they do not flicker.
+
+    Objects may leave a small frame too few cells to measure its own.
+    """
+    sums, weights = (ndimage.uniform_filter1d(own / errors, _WINDOW) for own in (levels, 1))
+    changes = levels - sums / weights
+    flicker = max(np.average(changes**2 - errors, weights=1 / errors), 0)
+    return levels - changes * errors / (flicker + errors)
+
+
+def _radii(labels: np.ndarray, names: np.ndarray) -> np.ndarray:
+    """That of the largest ball in each object, which may reach beyond the frame."""
+    depth = ndimage.distance_transform_edt(np.pad(labels, 1, "edge"))
+    return np.asarray(ndimage.maximum(depth[(slice(1, -1),) * labels.ndim], labels, names))
 
 
 def _compact(values: Stack) -> bool:
@@ -104,14 +129,16 @@ def _compact(values: Stack) -> bool:
         scores = np.abs(matched(quantile_over_time(window), _WIDTH).host()[0])
         labels, count = ndimage.label(scores * (len(window) / 1.57) ** 0.5 > _OBJECT)
         names = np.arange(1, count + 1)
-        depth = ndimage.distance_transform_edt(np.pad(labels, 1, "edge"))[(slice(1, -1),) * rank]
-        radii, sizes = ndimage.maximum(depth, labels, names), np.bincount(labels.ravel())[1:]
+        radii, sizes = _radii(labels, names), np.bincount(labels.ravel())[1:]
         if np.any(
             (radii > _LARGEST) | (sizes > _SPRAWL * ball * np.maximum(radii, 2 * _WIDTH) ** rank)
         ):
             return False
         holes.append(rank > 1 and (ndimage.binary_fill_holes(labels) & (labels == 0)).sum() > ball)
-        centres = ndimage.center_of_mass(labels > 0, labels, names[radii > 4.5 * _WIDTH])
+        # A bright point reaches far too, but not at half its height.
+        cores = labels * (2 * scores > np.r_[0, ndimage.maximum(scores, labels, names)][labels])
+        large = (radii > 4.5 * _WIDTH) & (_radii(cores, names) > _POINT)
+        centres = ndimage.center_of_mass(labels > 0, labels, names[large])
         wide.append(np.reshape(centres, (-1, rank)))
     moves = [
         np.linalg.norm(a[:, None] - b, axis=2).min(axis=1, initial=np.inf)

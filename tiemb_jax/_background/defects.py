@@ -29,6 +29,8 @@ _FLASH = 6
 _VALUES = 1 << 23
 # The least share of a side that padding covers. A turned frame leaves half of each.
 _PADDED = 1 / 3
+# The least share of a frame that it leaves. Less may be spots that were cut out.
+_SHOWN = 1 / 4
 
 
 def without_defects(
@@ -63,7 +65,8 @@ def has_padding(frames: np.ndarray) -> bool:
     """
     faces = (frames.take(end, axis) for axis in range(1, frames.ndim) for end in (0, -1))
     zeros = max((own == 0).reshape(len(own), -1).mean(axis=1).max() for own in faces)
-    if zeros < _PADDED or not len(values := (own := sampled(frames))[np.abs(own) > 0]):
+    values = (some := sampled(frames))[np.abs(some) > 0]
+    if zeros < _PADDED or len(values) <= _SHOWN * some.size:
         return False
     least, low, middle = np.quantile(values, [0.02, 0.16, 0.5])
     return bool(least > middle - least and 2 * (low - least) > middle - low > 0)

@@ -32,7 +32,15 @@ def noise_level(frames: np.ndarray) -> tuple[float, bool]:
     if not tiles.size or np.quantile(tiles, 0.25) < 0.003 * np.quantile(tiles, 0.75):
         # Only the spots change. A drawing with no noise still needs a scale.
         return 0.02 * float(np.nanmax(frames) - np.nanmin(frames)), False
-    return unit * math.sqrt(np.median(tiles)), True
+    return unit * math.sqrt(np.median(tiles)), not _is_mask(some, np.unique(seen))
+
+
+def _is_mask(frames: np.ndarray, levels: np.ndarray) -> bool:
+    """Whether there are two levels, the rarer of which comes in patches, unlike single photons."""
+    if len(levels) != 2:
+        return False
+    rare = min((frames == level for level in levels), key=np.sum)
+    return bool(2 * np.sum(rare[..., 1:] & rare[..., :-1]) > rare.sum())
 
 
 def are_magnitudes(frames: np.ndarray) -> bool:

@@ -39,9 +39,16 @@ def _merits(narrow: Array, wide: Array, cost: Array, sign: Array) -> Array:
 
 @cellwise
 def _summits(merits: Near, least: Array, reach: Array) -> Array:
-    ways = [way for way in itertools.product((-1, 0, 1), repeat=len(merits.shape)) if any(way)]
-    around = (merits.beside([w and w * far for w in way], 0) for way in ways for far in (1, reach))
-    return merits.here >= functools.reduce(jnp.maximum, around, least)
+    """Of cells that tie, as those of a drawing do, only the first is one."""
+    ways = list(itertools.product((-1, 0, 1), repeat=len(merits.shape)))
+    before, after = (
+        functools.reduce(
+            jnp.maximum,
+            (merits.beside([w and w * far for w in way], 0) for way in half for far in (1, reach)),
+        )
+        for half in (ways[: len(ways) // 2], ways[len(ways) // 2 + 1 :])
+    )
+    return (merits.here > before) & (merits.here >= jnp.maximum(after, least))
 
 
 def peaks(span: Span, prior: Prior, states: States, least: float = HOPEFUL) -> States:
