@@ -65,6 +65,32 @@ def merged(tracks: Smoothed) -> Smoothed:
     return tracks if states is tracks.states else smoothed(span, prior, states)
 
 
+def with_orphans(before: States, tracks: Smoothed) -> Smoothed:
+    """The tracks, with one state for each bright spot that linking lost because two were on it.
+
+    Neither pays beside the other, so both went at once.
+    """
+    (span, prior, states), keys = tracks[:3], _keys(before)
+    bright = 2 * np.sqrt(before.energy) / span.noise_at(prior, before) > _BRIGHT
+    weak = before.support < -np.log(prior.density)
+    if len((lost := before.rows(bright & weak & ~np.isin(keys, _keys(states)))).frame) < 2:
+        return tracks
+    other, cells = neighbours(span, prior, lost)[:, 0], span.cells(prior, lost)
+    apart = np.linalg.norm(shortest(prior, cells - cells[other]) / prior.widths, axis=1)
+    rows = np.flatnonzero((other >= 0) & (apart < CLOSE) & (lost.energy > lost.energy[other]))
+    if not len(rows := rows[other[other[rows]] == rows]):
+        return tracks
+    kin = np.isin(before.track, lost.track[np.r_[rows, other[rows]]])
+    kin = states.track[np.isin(_keys(states), keys[kin])]
+    ones, first = _as_one(prior, lost, rows, other[rows]), states.track.max(initial=-1) + 1
+    states = states.plus(ones.rows(rows)._replace(track=first + np.arange(len(rows))))
+    states = updated(span, prior, states, 5, among=states.track >= first)
+    touched = np.isin(states.track, kin) | (states.track >= first)
+    again = relinked(span, prior, states.rows(touched))
+    new = again.states.rows(again.odds() > 0)
+    return smoothed(span, prior, states.rows(~touched).plus(new._replace(track=new.track + first)))
+
+
 def _oddness(prior: Prior, states: States) -> np.ndarray:
     """What each state's traits cost in log probability, as a wide spot's do that covers two."""
     usual = prior.traits

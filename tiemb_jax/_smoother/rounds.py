@@ -16,7 +16,7 @@ from tiemb_jax._smoother.dim import completed, converged, with_companions
 from tiemb_jax._smoother.grow import grown, trimmed
 from tiemb_jax._smoother.jumps import across_jumps
 from tiemb_jax._smoother.link import relinked
-from tiemb_jax._smoother.merge import merged
+from tiemb_jax._smoother.merge import merged, with_orphans
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.propose import peaks
 from tiemb_jax._smoother.residuals import residual
@@ -85,7 +85,7 @@ def improved(tracks: Smoothed, *, afresh: bool = True, dim: bool = False) -> Smo
     states = updated(span, prior, states.plus(peaks(span, prior, states)), 4, afresh=False)
     if dim:
         states = with_companions(span, prior, converged(span, prior, states).states)
-    return linked(span, prior, states)
+    return with_orphans(states, linked(span, prior, states))
 
 
 def linked(span: Span, prior: Prior, states: States) -> Smoothed:

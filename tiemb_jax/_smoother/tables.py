@@ -14,7 +14,7 @@ from tiemb_jax._smoother.states import FLAT, States
 
 END_ODDS, SUPPORT = "end_odds", "support"
 """Columns that the user does not get: the log odds if the track ended there, less a constant, and
-the log likelihood ratio of the row's own frame."""
+the log likelihood ratio of the row's own frame, if the row is inside that."""
 
 
 def table_of(model: Model, tracks: Smoothed, first: int) -> Tracks:
@@ -56,7 +56,7 @@ def table_of(model: Model, tracks: Smoothed, first: int) -> Tracks:
     modes = zip(model.motion.mode_names, posterior.modes.T, strict=False)
     columns |= {f"p_{name}": np.where(chance > 1e-20, chance, 0) for name, chance in modes}
     columns |= {"evidence": evidence[own], END_ODDS: np.where(lit, ends[own], -np.inf)}
-    columns[SUPPORT] = np.where(lit, states.support, 0)
+    columns[SUPPORT] = np.where(lit & span.shows(cells), states.support, 0)
     for axis, own in zip(AXES, (span.given_origins - span.origins)[states.frame].T, strict=False):
         columns |= {key: columns[key] + own for key in (axis, f"measured_{axis}") if own.any()}
     columns = {name: values.astype(model.filter.precision) for name, values in columns.items()}
