@@ -8,9 +8,9 @@ from tests.smoother.spans import model_of, prior_of, sighted, span_of, spots_at,
 from tiemb_jax._smoother.chains import smoothed
 from tiemb_jax._smoother.grow import grown
 from tiemb_jax._smoother.link import relinked
-from tiemb_jax._smoother.merge import merged
+from tiemb_jax._smoother.merge import merged, with_orphans
 from tiemb_jax._smoother.prior import Prior
-from tiemb_jax._smoother.rounds import best_tracks
+from tiemb_jax._smoother.rounds import best_tracks, linked
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.update import updated
 
@@ -130,3 +130,17 @@ def test_a_track_that_has_the_light_of_two_makes_room_for_the_other(peak):
     seeds.traits[shared[frame], 0] += np.log(2)
     states = best_tracks(span, prior, seeds).states
     assert states.last.sum() == 2 and len(states.frame) >= 78
+
+
+def test_a_flash_that_two_states_both_give_up_is_put_back():
+    prior = prior_of(amplitude=100.0, flicker=0.8, blinking=(0.4, 0.02))
+    frames, frame = spots_at(0, 16, frames=9), np.full(2, 4)
+    frames[4] = spots_at(100, 16)[4]
+    span = span_of(frames)
+    twins = states_at(span, prior, frame, np.arange(2), np.array([[16, 15.98], [16, 16.02]]))
+    twins.traits[:, 0] += np.log([0.6, 0.4])
+    twins = updated(span, prior, twins, 4)
+    tracks = linked(span, prior, twins)
+    assert not len(tracks.states.frame)
+    (values,) = with_orphans(twins, tracks).states.values
+    assert values[:3] == pytest.approx([16, 16, prior.traits.mean[0]], abs=0.05)

@@ -55,23 +55,6 @@ def test_a_jump_of_the_stage_is_not_taken_for_diffusion():
     assert tj.summarise(tracks)["diffusion"] == pytest.approx([0.045] * 2, rel=0.5)
 
 
-def test_a_flash_that_two_tracks_could_own_is_not_lost():
-    random, lit = np.random.default_rng(0), np.arange(120) % 10 < 3
-    x = 12 + 0.3 * (np.arange(120) // 10 % 2)
-    across, down = (np.exp(-((np.arange(24) - own) ** 2) / 1.5) for own in (x[:, None], 12))
-    peaks = lit * random.lognormal(5, 0.6, 120)
-    frames = np.einsum("t,y,tx->tyx", peaks, down, across) + random.normal(size=(120, 24, 24))
-    model = tj.Model(
-        signal=tj.GaussianSpot(amplitude=150.0, width=0.87, flicker=0.8, blinking=(0.4, 0.02)),
-        noise=tj.GaussianNoise(sigma=1.0),
-        motion=tj.Brownian(intensity=1e-4),
-        birth=tj.DataBirth(rate=0.02, initial=2),
-        filter=tj.Filter(settle=True),
-    )
-    tracks = tj.track(frames.astype(np.float32), model)
-    np.testing.assert_array_equal(np.sort(tracks["frame"]), np.flatnonzero(lit))
-
-
 def test_only_zeros_that_noise_cannot_give_are_padding():
     scene, frames = plain.zero_borders(np.random.default_rng(0))
     assert has_padding(frames.astype(np.float32))

@@ -47,14 +47,11 @@ def on_blank(frames: Stack, least: float) -> tuple[Stack, Stack] | None:
     """The frames less their level, and the variance of each value, unless they have a scene."""
     # The level is where values lie densest, even if objects cover most of the frame.
     marks = np.nan_to_num(quantiles(sampled(frames), np.linspace(0, 1, 21).tolist()))
-    levels, few = (
-        marks[2 + (marks[4:] - marks[:-4]).argmin(axis=0), range(len(frames))],
-        slice(None, None, 1 + len(frames) // 4),
-    )
+    levels = marks[2 + (marks[4:] - marks[:-4]).argmin(axis=0), range(len(frames))]
     # Most scenes show at once, in a few frames.
-    if not (
-        found := _levelled(frames[few], levels[few], least) and _levelled(frames, levels, least)
-    ):
+    few = slice(None, None, 1 + len(frames) // 4)
+    found = _levelled(frames[few], levels[few], least) and _levelled(frames, levels, least)
+    if not found:
         return None
     left, variance, free = found
     values, looks = left / root(variance), free.sum()

@@ -57,7 +57,8 @@ class Decoys(NamedTuple):
         for kind, own in self.evidence.items():
             known = np.log(np.maximum(own, 1))
             near = (special.expit((value - logs) / _SPREAD) for value in known)
-            counts.append(self.weights[kind] * sum(near) + unseen)
+            # If the unseen grew with the recording, a long one would lose its brief tracks.
+            counts.append(self.weights[kind] * sum(near) + min(self.weights[kind], 1) * unseen)
         return np.max(counts, axis=0)
 
 
