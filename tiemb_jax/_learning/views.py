@@ -16,8 +16,8 @@ from tiemb_jax._background.whitening import width_before
 from tiemb_jax._learning.known import Known
 from tiemb_jax._learning.paths import matched
 from tiemb_jax._learning.sample import Sample, all_frames, in_memory, typical_level
+from tiemb_jax._maths.filters import blurred, clipped, resampled, scaling
 from tiemb_jax._maths.filters import known as filled_with
-from tiemb_jax._maths.filters import resampled, scaling
 from tiemb_jax._maths.stacks import Stack
 from tiemb_jax._models.background import Background
 from tiemb_jax._smoother.span import Span
@@ -53,7 +53,12 @@ class Views:
     def __call__(self, width: float, sign: int = 0) -> Stack:
         """The frames for spots of a width and a sign. With a sign of 0, the width is a guess."""
         frames = Stack.of(self.view(width, sign).frames)
-        return without_lone_cells(frames, SPIKE) if self.despike else frames
+        if not self.despike:
+            return frames
+        if self.kind != "counts":
+            return without_lone_cells(frames, SPIKE)
+        # Counts scatter more on a spot. Taking those for spikes would lower the measured gain.
+        return without_lone_cells(frames, clipped(blurred(frames, 1), 0, np.inf) + SPIKE)
 
     def steadied(self, width: float) -> Stack:
         """The frames for spots of either sign, each moved back by the scene's shift."""

@@ -68,8 +68,11 @@ def merged(tracks: Smoothed) -> Smoothed:
 def with_orphans(before: States, tracks: Smoothed) -> Smoothed:
     """The tracks, with one state for each bright spot that linking lost because two were on it.
 
-    Neither pays beside the other, so both went at once.
+    Neither pays beside the other, so both went at once. Only a spot in general form can take the
+    light of both.
     """
+    if tracks.prior.spot is None:
+        return tracks
     (span, prior, states), keys = tracks[:3], _keys(before)
     bright = 2 * np.sqrt(before.energy) / span.noise_at(prior, before) > _BRIGHT
     weak = before.support < -np.log(prior.density)
