@@ -38,7 +38,7 @@ from tiemb_jax._smoother.chains import Smoothed, smoothed
 from tiemb_jax._smoother.jumps import seen_from
 from tiemb_jax._smoother.link import relinked
 from tiemb_jax._smoother.merge import merged
-from tiemb_jax._smoother.prior import NO_FLASHES, Prior
+from tiemb_jax._smoother.prior import NO_FLASHES, RARE_BLINKING, Prior
 from tiemb_jax._smoother.propose import peaks
 from tiemb_jax._smoother.residuals import residual
 from tiemb_jax._smoother.rounds import improved, linked, prepare
@@ -143,25 +143,37 @@ def _with_more(tracks: Smoothed, paths: Paths, sign: int) -> Smoothed:
 
 
 def _best_life(tracks: Smoothed) -> Smoothed:
-    """The tracks, or those of targets that come back after a long time and are never flashes.
+    """The tracks, or those of targets that are never flashes, and blink for long or not at all.
 
-    Refitting cannot get from one to the other, since gaps that are not linked count as ends.
+    Refitting cannot get from one to another. Gaps that are not linked count as ends, and a birth
+    near a death counts as a blink once it is linked.
     """
     span, prior, states = tracks[:3]
     if not (flashing := np.any(states.first & states.last)):
         tracks = tracks._replace(prior=prior.changed({"birth.flashes": 0.0}))
-    if not flashing and not np.any(states.first & (span.before[states.frame] > 0)):
-        return tracks
-    (off, on), rival = prior.blinking, tracks
-    patient = life(prior, (max(off, 0.03), min(on, 0.1)), prior.ending, prior.density, NO_FLASHES)
-    for _ in range(3):
-        rival = relinked(span, patient, rival.states)
-        patient = refitted_life(
-            rival._replace(prior=patient.changed({"motion": refitted_motion(rival)}))
-        )
-    # Each of flashes and long gaps must earn its place.
-    better = rival.total_odds() - tracks.total_odds() > (-_MARGIN if flashing else _MARGIN)
-    return linked(span, patient, rival.states) if better else tracks
+    (off, on), ending, density = prior.blinking, prior.ending, prior.density
+    # Each of flashes and gaps must earn its place.
+    best, most = tracks, tracks.total_odds() - _MARGIN * bool(flashing)
+    if flashing or np.any(states.first & (span.before[states.frame] > 0)):
+        patient = life(prior, (max(off, 0.03), min(on, 0.1)), ending, density, NO_FLASHES)
+        rival = _relived(tracks, patient, 3)
+        if (odds := rival.total_odds()) - _MARGIN * (not flashing) > most:
+            best, most = rival, odds
+    if np.any(best.states.gaps > 1):
+        steady = life(prior, RARE_BLINKING, min(off + ending, 0.5), density, tracks.prior.flashes)
+        rival = _relived(tracks, steady, 1)
+        if rival.total_odds() - _MARGIN * flashing > most - _MARGIN:
+            best = rival
+    return tracks if best is tracks else linked(span, refitted_life(best), best.states)
+
+
+def _relived(tracks: Smoothed, prior: Prior, rounds: int) -> Smoothed:
+    """The states linked again under some other life, which is refitted with the motion between."""
+    tracks = relinked(tracks.span, prior, tracks.states)
+    for _ in range(rounds - 1):
+        prior = refitted_life(tracks).changed({"motion": refitted_motion(tracks)})
+        tracks = relinked(tracks.span, prior, tracks.states)
+    return tracks
 
 
 def _with_other_sign(tracks: Smoothed, *, always: bool) -> Smoothed:
