@@ -50,6 +50,18 @@ def test_the_residual_uses_each_states_amplitude_and_removes_the_background(
     assert "no amplitudes" in plain.notes
 
 
+def test_a_spot_with_no_track_and_a_track_on_nothing_are_named_and_drawn(spots, report):
+    model, (y, x) = tj.changed(spots, {"signal.amplitude": 9, "noise.sigma": 1}), np.ogrid[:24, :40]
+    lit, frame = np.arange(8)[:, None, None] != 2, np.arange(6)
+    frames = noise(8, 24, 40) + 9 * lit * np.exp(-((x - 30) ** 2 + (y - 7) ** 2) / 4.5)
+    tracks = tj.Tracks({"track": 0 * frame, "frame": frame, "x": [30.0] * 6, "y": [7.0] * 6})
+    made = report(frames, tracks, model=model, axes="TYX")
+    assert "A plain spot has no track in frames 6 to 7." in made.notes
+    assert "A track sits on nothing in frame 2." in made.notes
+    assert made.data["scenery"][0]["title"] == "Left in the residual"
+    assert "A plain spot" not in report(frames[:2], tracks[:2], model=model, axes="TYX").notes
+
+
 def test_missing_cells_and_frames_stay_missing(crossing, report):
     model, truth, frames = crossing
     frames = frames.copy()

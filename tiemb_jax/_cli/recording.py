@@ -26,6 +26,8 @@ from tiemb_jax._pipeline.to_files import track_to_files
 from tiemb_jax._summary.tables import mean_squared_displacement, summarise
 from tiemb_jax._track import model_for, no_rows
 
+_LIMITS = "max_gap", "max_jump"
+
 
 def track_one(arguments: argparse.Namespace) -> tuple[int | None, int]:
     """Track the input, with the given model or one estimated from it.
@@ -66,6 +68,9 @@ def track_one(arguments: argparse.Namespace) -> tuple[int | None, int]:
                 "--false-share needs spots on a [grid], births from birth.rate, and "
                 'filter.method = "t-iemb" or "t-imb".'
             )
+        limited = any(getattr(arguments, key) is not None for key in _LIMITS)
+        if limited and (others or not model.filter.settle):
+            raise InputError("--max-gap and --max-jump need one sensor, and filter.settle = true.")
         models, recordings = zip((model, recording), *others, strict=True)
         timeline = SharedTimeline(models, recordings) if others else Timeline(model, recording)
         if arguments.checkpoint:
@@ -96,11 +101,9 @@ def changes_of(arguments: argparse.Namespace) -> dict[str, Any]:
     changes = dict(map(parse_change, arguments.set))
     if arguments.moving_only:
         changes["background.method"] = "static"
-    if arguments.false_share is not None:
-        changes["filter.false_share"] = arguments.false_share
-    if arguments.depth is not None:
-        changes["birth.depth"] = arguments.depth
-    return changes
+    flags = {f"filter.{key}": getattr(arguments, key) for key in ("false_share", *_LIMITS)}
+    flags["birth.depth"] = arguments.depth
+    return changes | {key: value for key, value in flags.items() if value is not None}
 
 
 def opened(arguments: argparse.Namespace, model: Model | None) -> Recording:

@@ -191,8 +191,8 @@ def life_shown(tracks: Smoothed) -> dict[str, Any]:
     single, values = states.first & states.last & flashing, frames * math.prod(prior.shape)
     left = span.after[states.frame][states.last & ~single]
     (off, on), ending = prior.blinking, prior.ending
-    # A track that stops may have ended, or be dark for the frames that are left.
-    unseen = off * (1 - on) ** (left[left > 0] - 1.0)
+    # If any track came back, one that stops may also be dark for the frames that are left.
+    unseen = np.any(gaps > 1) * off * (1 - on) ** (left[left > 0] - 1.0)
     hidden = unseen / (unseen + ending)
     blinks, dark = np.sum(gaps > 1), np.sum(gaps - 1) + hidden @ left[left > 0]
     steps = len(gaps) + np.sum(left > 0)

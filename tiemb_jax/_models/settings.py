@@ -1,5 +1,7 @@
 """Choices that are not about targets: the filter's settings and the score."""
 
+import dataclasses
+
 from tiemb_jax._maths.pytrees import part
 from tiemb_jax._models.fields import (
     FRACTION,
@@ -44,6 +46,8 @@ class Filter:
     seed: int = static(0, least=0)
     false_share: Numbers | None = number(Bounds("above 0 and at most 1", 0, 1, open_low=True), None)
     settle: bool = choice(False, True)
+    max_gap: int | None = static(None, least=0)
+    max_jump: Numbers | None = number(POSITIVE, None)
 
     @property
     def uses_particles(self) -> bool:
@@ -76,6 +80,11 @@ class Filter:
     @property
     def exchanges(self) -> bool:
         return self.method != "t-imb"
+
+
+def unsettled(settings: Filter) -> Filter:
+    """Without `settle`, and without the limits on links that only settling keeps to."""
+    return dataclasses.replace(settings, settle=False, max_gap=None, max_jump=None)
 
 
 @part

@@ -9,12 +9,13 @@ from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model, position_entries
 from tiemb_jax._models.noise import GaussianNoise, KNoise, RayleighNoise, RiceNoise
 from tiemb_jax._models.radar import PLATFORM, RadarGrid
+from tiemb_jax._models.settings import unsettled
 from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._models.table import TabulatedSpot
 
 _CONDITIONAL = {
     "background": ("follow", "register", "carried", "compress", "measure_noise"),
-    "filter": ("false_share", "settle"),
+    "filter": ("false_share", "settle", "max_gap", "max_jump"),
 }
 
 
@@ -55,16 +56,21 @@ def with_usable_scene(model: Model) -> Model:
         settings = dataclasses.replace(settings, false_share=None)
     plain = model.motion.region is None and not model.per_frame
     settings = dataclasses.replace(settings, settle=settings.settle and plain and can_smooth(model))
+    settings = settings if settings.settle else unsettled(settings)
     return dataclasses.replace(model, background=background, filter=settings)
 
 
 def ignored_keys(given: Any, usable: Model) -> str:
     """A sentence that names the keys which `with_usable_scene` turned off, if there are any."""
+
+    def is_set(model: Any, section: str, name: str) -> bool:
+        return (value := getattr(getattr(model, section), name)) is not None and value is not False
+
     keys = [
         f"{section}.{name}"
         for section, names in _CONDITIONAL.items()
         for name in names
-        if getattr(getattr(given, section), name) and not getattr(getattr(usable, section), name)
+        if is_set(given, section, name) and not is_set(usable, section, name)
     ]
     return f"The model's other parts rule out {', '.join(keys)}: no effect." if keys else ""
 

@@ -37,6 +37,7 @@ from tiemb_jax._pipeline.migration import (
 )
 from tiemb_jax._pipeline.records import Records, together
 from tiemb_jax._pipeline.timeline import Timeline
+from tiemb_jax._smoother.tables import LINK
 
 FORMAT = 3
 STATE, LEARNT = "state.npz", "learnt-*.toml"
@@ -150,6 +151,7 @@ class Checkpoint:
         if not self.header:
             return
         arrays, tables, job.done = self.arrays, job.tables, self.header["done"]
+        job.timeline.lacking = self.header.get("lacking", [LINK])
         seeds = self._taken_back(job) if self.header["format"] < FORMAT and self.revised else None
         if job.recording.runs is not None:
             if seeds is not None:
@@ -176,6 +178,7 @@ class Checkpoint:
         if tables.spans is not None:
             seams = tables.spans.seams
             seams.count = self.header.get("numbered", 0)
+            tables.spans.faults = self.header.get("faults", {})
             for name, rows in (("held", seams.held), ("last", seams.last)):
                 own = {
                     k.partition(".")[2]: v for k, v in arrays.items() if k.startswith(f"{name}.")
@@ -205,13 +208,13 @@ class Checkpoint:
         header |= {"tracks": {name: writer.count for name, writer in self.writers.items()}}
         header["bank"] = job.timeline.bank is not None
         header |= {"capacity": job.state.capacity, "passed": window.passed if window else 0}
-        header |= {"settled": job.timeline.whole.filter.settle}
+        header |= {"settled": job.timeline.whole.filter.settle, "lacking": job.timeline.lacking}
         arrays = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(job.state)}
         for name, parts in job.tables.held().items():
             if parts:
                 arrays |= {f"{name}.{k}": v for k, v in together(parts)._asdict().items()}
         if spans is not None:
-            header["numbered"] = spans.seams.count
+            header |= {"numbered": spans.seams.count, "faults": spans.faults}
             for name, tables in (("held", spans.seams.held), ("last", spans.seams.last)):
                 if tables:
                     arrays |= {f"{name}.{k}": v for k, v in joined(tables).to_dict().items()}

@@ -49,12 +49,16 @@ def _verdict(job: Tracking, parts: Parts | None, frames: int) -> Verdict | None:
     """Which tracks of a finished job to report, or None for all of them."""
     timeline, batch = job.timeline, job.recording.runs is not None
     if timeline.blank:
-        log.info(f"Left out {_named(timeline.blank)}: blank, missing or a flash.")
+        log.info(f"Left out {named_frames(timeline.blank)}: blank, missing or a flash.")
     if timeline.follower is not None and not batch:
         if spoilt := timeline.follower.spoilt - timeline.blank:
-            log.info(f"Gave little weight to {_named(spoilt)}: noisy, or unlike the scene.")
+            log.info(f"Gave little weight to {named_frames(spoilt)}: noisy, or unlike the scene.")
         if unsure := set(timeline.follower.unregistered) - timeline.blank:
-            log.info(f"Could not register {_named(unsure)}: too little of the scene shows.")
+            log.info(f"Could not register {named_frames(unsure)}: too little of the scene shows.")
+    for fault, numbers in (job.tables.spans.faults if job.tables.spans else {}).items():
+        if numbers:
+            first = 0 if job.recording.part is None else job.recording.part.first
+            log.info(f"{fault} in {named_frames(first + k for k in numbers)}: see `tiemb report`.")
     if (share := job.model.filter.false_share) is None or parts is None:
         return None
     verdict = judged(timeline, parts, frames, float(share), job.progress)
@@ -113,7 +117,7 @@ def _warn(model: Model, verdict: Verdict) -> None:
         )
 
 
-def _named(frames: Iterable[int]) -> str:
+def named_frames(frames: Iterable[int]) -> str:
     """As in "frames 3, 7 to 9"."""
     numbers = np.array(sorted(frames))
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)

@@ -12,6 +12,7 @@ from tiemb_jax._filter.plan import Plan
 from tiemb_jax._models.background import Background
 from tiemb_jax._models.model import Model
 from tiemb_jax._models.per_frame import for_frames
+from tiemb_jax._models.settings import unsettled
 from tiemb_jax._pipeline.drivers import first_state, pooled, scan_runs, with_capacity
 from tiemb_jax._pipeline.guards import larger_capacity, nearly_full, precision_of, warn_of_failures
 from tiemb_jax._pipeline.planning import first_capacity
@@ -174,7 +175,7 @@ def for_filter(model: Model, lscan: int) -> Model:
     """The model less what the step does not read, so that a change of that compiles nothing."""
     series = {k: v for k, v in (model.per_frame or {}).items() if not k.startswith("background.")}
     settings = dataclasses.replace(
-        model.filter, false_share=None, settle=False, capacity=None, lscan=lscan
+        unsettled(model.filter), false_share=None, capacity=None, lscan=lscan
     )
     return dataclasses.replace(
         model, background=Background(), filter=settings, per_frame=series or None

@@ -27,6 +27,7 @@ class Excerpt(Timeline):
         vars(self).update(vars(real))
         numbers = stretch.first + np.arange(len(stretch.frames))
         self.real, self.copied, self.frames = real, stretch, len(numbers)
+        self.inspected = False
         self.model = for_frames(real.model, numbers)
         self.gaps = None if real.gaps is None else real.gaps[numbers]
         if (shape := stretch.frames.shape[1:]) != real.plan.frame_shape:

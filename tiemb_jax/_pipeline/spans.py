@@ -23,6 +23,7 @@ from tiemb_jax._pipeline.stretches import Stretch
 from tiemb_jax._pipeline.tiles import filtered, prepare_tiles
 from tiemb_jax._pipeline.timeline import Timeline
 from tiemb_jax._smoother.chains import Smoothed
+from tiemb_jax._smoother.leftovers import faults
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.rounds import best_tracks, prepare
 from tiemb_jax._smoother.span import Span
@@ -58,6 +59,8 @@ class Spans:
         self.recent: list[Records] = []
         self.passed = 0
         """The frames whose rows are final."""
+        self.faults: dict[str, list[int]] = {}
+        """Those of them in which the residual shows each fault."""
 
     @property
     def oldest(self) -> int:
@@ -90,7 +93,7 @@ class Spans:
                 range(self.oldest, min(core.stop + self.margin, frames)),
                 together(self.recent),
             )
-            table = self._table(whole, known.rows(known.at < whole.stop), core.stop - self.margin)
+            table = self._table(whole, known.rows(known.at < whole.stop), core)
             if Layout.of(self.timeline.plan.frame_shape).long:
                 free_spare_pages()  # The background's blocks cannot use them.
             self.passed = core.stop
@@ -100,9 +103,17 @@ class Spans:
         if final:
             yield from self.seams.rest()
 
-    def _table(self, numbers: range, records: Records, kept: int) -> Tracks:
-        model = self.timeline.whole
-        table = table_of(model, self.smoothed(numbers, records, kept), numbers.start)
+    def _table(self, numbers: range, records: Records, core: range) -> Tracks:
+        model, tracks = (
+            self.timeline.whole,
+            self.smoothed(numbers, records, core.stop - self.margin),
+        )
+        if self.timeline.inspected:
+            for name, frames in faults(tracks).items():
+                own = [k for k in (numbers.start + frames).tolist() if k in core]
+                self.faults.setdefault(name, []).extend(own)
+        columns = table_of(model, tracks, numbers.start).to_dict()
+        table = Tracks({k: own for k, own in columns.items() if k not in self.timeline.lacking})
         return table[table["existence"] > model.filter.report_threshold]
 
     def smoothed(self, numbers: range, records: Records, kept: int) -> Smoothed:

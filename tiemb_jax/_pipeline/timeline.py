@@ -21,6 +21,7 @@ from tiemb_jax._models.geometry import Grid
 from tiemb_jax._models.model import Model, resolved
 from tiemb_jax._models.newborn import initial_count
 from tiemb_jax._models.per_frame import at_frame, check_frame_count, with_values
+from tiemb_jax._models.settings import unsettled
 from tiemb_jax._models.signal import PointSignal
 from tiemb_jax._models.usable import can_smooth
 from tiemb_jax._pipeline.assemble import folded_table
@@ -62,16 +63,18 @@ class Timeline:
                 "Several sensors have no background.carried, filter.false_share or filter.settle."
             )
             background = dataclasses.replace(model.background, carried=False)
-            settings = dataclasses.replace(model.filter, false_share=None, settle=False)
+            settings = dataclasses.replace(unsettled(model.filter), false_share=None)
             model = dataclasses.replace(model, background=background, filter=settings)
         self.gaps = None if shared else gaps_of(model, recording)
         if model.filter.settle and not _has_spots(model, recording.frame_shape):
             log.info(
                 "filter.settle has no effect: the signal is no compact spot around its target."
             )
-            model = dataclasses.replace(
-                model, filter=dataclasses.replace(model.filter, settle=False)
-            )
+            model = dataclasses.replace(model, filter=unsettled(model.filter))
+        self.inspected = recording.runs is None
+        """Whether the user is told what the smoother's tracks leave in the residual."""
+        self.lacking: list[str] = []
+        """The columns that the release which began a resumed job did not write."""
         self.whole = model
         """With all its detail."""
         self.source = recording

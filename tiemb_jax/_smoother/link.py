@@ -4,13 +4,15 @@ A sweep passes through the frames. At each it cuts every track, and joins the pa
 in the way that gives the greatest odds. A piece may also end, start, or be noise.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import optimize
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from tiemb_jax._smoother.chains import Passes, Smoothed, smoothed
-from tiemb_jax._smoother.laps import on_rings, unwrapped
+from tiemb_jax._smoother.laps import on_rings, unwrapped, whole_laps
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.span import Span
 from tiemb_jax._smoother.states import States
@@ -23,6 +25,9 @@ _GATE = 4.5
 _SURE = 100.0
 # Up to so many pairs, trying all is quicker than building trees.
 _ALL_PAIRS = 30_000
+
+Choice = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+"""Which to take of the pairs of a tail and a head at one cut, given what each gains."""
 
 
 def relinked(span: Span, prior: Prior, states: States) -> Smoothed:
@@ -40,7 +45,10 @@ def relinked(span: Span, prior: Prior, states: States) -> Smoothed:
             rows = np.concatenate(_Gate(span, prior, states, gap).pairs(*ends))
             wanted = np.isin(states.track, states.track[rows])
         if wanted.any():
-            track, new = states.track.copy(), _swept(span, prior, states.rows(wanted), gap)
+            track, new = (
+                states.track.copy(),
+                swept(span, prior, states.rows(wanted), gap, _best_pairs),
+            )
             track[wanted] = new + (0 if wanted.all() else track.max() + 1)
             states = unwrapped(prior, states._replace(track=track).in_order())
     return smoothed(span, prior, states)
@@ -61,7 +69,7 @@ def _ended(span: Span, prior: Prior, states: States) -> States:
     return states._replace(track=track)
 
 
-def _swept(span: Span, prior: Prior, states: States, longest: int) -> np.ndarray:
+def swept(span: Span, prior: Prior, states: States, longest: int, choose: Choice) -> np.ndarray:
     """The track of each state, after one sweep with links over up to so many frames."""
     frame, count = states.frame, len(states.frame)
     starts = prior.log_unlit(span.before[frame], earlier=True)
@@ -97,7 +105,7 @@ def _swept(span: Span, prior: Prior, states: States, longest: int) -> np.ndarray
         joined += prior.log_cells + np.log(prior.density) + lasted + future[heads]
         ended = prior.log_birth(past[tails] + ends[tails], track[tails] == tails)
         ended = np.maximum(ended + beliefs[tails, 0] + prior.log_cells, 0)
-        chosen = _best_pairs(tails, heads, joined - ended - apart[heads])
+        chosen = choose(tails, heads, joined - ended - apart[heads])
         chosen = chosen[due[chosen]]
         tails, heads = tails[chosen], heads[chosen]
         beliefs[heads], past[heads] = updated[np.searchsorted(fresh, chosen)], lasted[chosen]
@@ -120,6 +128,7 @@ class _Gate:
             span.times[states.frame],
             np.minimum(span.after[states.frame], longest),
         )
+        self.prior = prior
         pace = np.diff(span.times).max(initial=0)
         self.reach = float(self._radius(pace * min(longest, _SHORT_GAP)))
 
@@ -141,9 +150,20 @@ class _Gate:
         near = distance < self._radius(np.abs(self.times[heads] - self.times[tails]))
         near &= (gaps > 0) & (gaps <= self.longest[tails])
         near &= states.sign[heads] == states.sign[tails]
+        # A limit on gaps is left to the end, or links would step across them on spots of no light.
+        if self.prior.model.filter.max_jump is not None:
+            steps = (states.values[heads] - states.values[tails])[:, self.prior.positions]
+            near &= within_limits(self.prior, np.ones_like(gaps), steps)
         # Links of one frame come first, since their step is worked out only once.
         order = np.argsort(gaps[near], kind="stable")
         return tails[near][order], heads[near][order]
+
+
+def within_limits(prior: Prior, gaps: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Whether links over so many frames, with some steps, keep to the limits that the user set."""
+    settings, lengths = prior.model.filter, steps - whole_laps(steps, prior.laps)
+    dark, far = (np.inf if own is None else own for own in (settings.max_gap, settings.max_jump))
+    return (gaps - 1 <= dark) & (np.linalg.norm(lengths, axis=1) <= far)
 
 
 def _best_pairs(tails: np.ndarray, heads: np.ndarray, gains: np.ndarray) -> np.ndarray:

@@ -94,8 +94,11 @@ def linked(span: Span, prior: Prior, states: States) -> Smoothed:
     shown &= prior.allows(states.values)
     tracks = relinked(span, prior, states.rows(shown))
     states = tracks.states
-    inside = 2 * states.track_sums(span.shows(span.cells(prior, states))) > states.track_sums()
-    tracks = tracks.rows(inside & _needed(tracks))
+    # What is mostly outside may be an error of the scene's border, so only its part inside counts.
+    inside = span.shows(span.cells(prior, states))
+    outer = 2 * states.track_sums(inside) <= states.track_sums()
+    tracks = tracks.replaced(outer, states.rows(outer & inside))
+    tracks = tracks.rows(_needed(tracks))
     states = tracks.states
     factor = np.maximum(states.ratio / worth(span, prior, states), 1)
     touched = states.track_sums(factor > 1) > 0

@@ -7,11 +7,13 @@ from tiemb_jax._files.tracks import Tracks
 from tiemb_jax._models.model import Model, own_kinds, position_entries
 from tiemb_jax._models.protocols import AXES
 from tiemb_jax._smoother.chains import Smoothed, smoothed
+from tiemb_jax._smoother.gaps import with_sure_links
 from tiemb_jax._smoother.prior import Prior
 from tiemb_jax._smoother.propose import beside
 from tiemb_jax._smoother.spot import SIZE, peaks_of
 from tiemb_jax._smoother.states import FLAT, States
 
+LINK = "link_probability"
 END_ODDS, SUPPORT = "end_odds", "support"
 """Columns that the user does not get: the log odds if the track ended there, less a constant, and
 the log likelihood ratio of the row's own frame, if the row is inside that."""
@@ -19,8 +21,10 @@ the log likelihood ratio of the row's own frame, if the row is inside that."""
 
 def table_of(model: Model, tracks: Smoothed, first: int) -> Tracks:
     """The rows of smoothed tracks, in the coordinates of the filter."""
+    tracks, links = with_sure_links(tracks)
     if tracks.prior.spiky and len(tracks.span.times) > 1:
-        tracks = tracks.rows(~(tracks.states.first & tracks.states.last))
+        lasting = ~(tracks.states.first & tracks.states.last)
+        tracks, links = tracks.rows(lasting), links[lasting]
     (span, prior, states), (off, on) = tracks[:3], tracks.prior.blinking
     ends = tracks.if_ended()
     odds, evidence, gaps = tracks.odds(), tracks.evidence(), np.roll(states.gaps, -1)
@@ -53,6 +57,8 @@ def table_of(model: Model, tracks: Smoothed, first: int) -> Tracks:
     ):
         columns |= named(prefix, np.where(lit[:, None], values, np.nan))
     columns["dark"] = ~lit & shown
+    if model.filter.settle:
+        columns[LINK] = np.where(lit, links[own], np.nan)
     modes = zip(model.motion.mode_names, posterior.modes.T, strict=False)
     columns |= {f"p_{name}": np.where(chance > 1e-20, chance, 0) for name, chance in modes}
     columns |= {"evidence": evidence[own], END_ODDS: np.where(lit, ends[own], -np.inf)}

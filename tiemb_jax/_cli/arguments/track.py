@@ -30,6 +30,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SHARE",
         help="the expected share of false tracks to allow (0.05 with no -c); 1 reports all",
     )
+    add("--max-gap", type=int, metavar="FRAMES", help="the most dark frames that a link may cross")
+    add(
+        "--max-jump",
+        type=float,
+        metavar="DISTANCE",
+        help="the furthest that a link may reach, in the table's units",
+    )
     add(
         "--depth",
         type=int,

@@ -104,12 +104,13 @@ def _data(subject: Subject, cutoff: float | None, progress: bool) -> dict[str, A
     counts = {name: tables.counts_of(states, span) for name, states in sets.items()}
     if "existence" in sets["tracks"].columns:
         counts["expected"] = tables.counts_of(sets["tracks"], span, "existence")
+    faults = None if residual is None else residual.faults
     return {
         "span": [span.start, span.stop],
         "stills": film.stills,
         "range": _range(film),
         "levelled": model is not None and model.background.method != "none",
-        "scenery": scenery.pictures(subject, follower, stamps, span, notes),
+        "scenery": scenery.pictures(subject, follower, stamps, faults, span, notes),
         "layout": layout,
         "units": subject.recording.units._asdict() | {"words": str(subject.recording.units)},
         "tables": {name: tables.packed_table(t, layout["origin"]) for name, t in shown.items()},

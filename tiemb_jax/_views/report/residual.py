@@ -14,6 +14,7 @@ from tiemb_jax._models.per_frame import at_frame, with_values
 from tiemb_jax._pipeline.drawing import drawing_plan
 from tiemb_jax._pipeline.guards import precision_of
 from tiemb_jax._pipeline.planning import make_plan
+from tiemb_jax._views.report.faults import Faults
 
 
 class Residual:
@@ -33,6 +34,7 @@ class Residual:
         )
         most = np.unique(self.frames, return_counts=True)[1].max(initial=8)
         self.capacity = round_capacity(most)
+        self.faults = Faults(model, frame_shape, states)
         self.explained = 0.0
         """By how much the targets have lowered the sum of squares of the frames so far."""
 
@@ -52,7 +54,9 @@ class Residual:
             )
         with np.errstate(all="ignore"):
             left = (frame - mean) / deviation
-            self.explained += float(np.nansum(((frame - empty) / deviation) ** 2 - left**2))
+            whole = (frame - empty) / deviation
+            self.explained += float(np.nansum(whole**2 - left**2))
+        self.faults.add(number, left, whole)
         return left
 
 

@@ -12,9 +12,11 @@ from matplotlib.figure import Figure
 from tiemb_jax._background.follow import Follower
 from tiemb_jax._errors import InputError
 from tiemb_jax._files.tracks import Tracks
+from tiemb_jax._pipeline.closing import named_frames
 from tiemb_jax._pipeline.ghosts import Decoys, decoys_of
 from tiemb_jax._pipeline.timeline import Timeline
 from tiemb_jax._summary.tables import Columns, mean_squared_displacement, summarise
+from tiemb_jax._views.report.faults import Faults
 from tiemb_jax._views.report.pictures import projected
 from tiemb_jax._views.report.stamps import Stamps
 from tiemb_jax._views.report.subject import Subject
@@ -24,10 +26,19 @@ BYTES = 800_000
 
 
 def pictures(
-    subject: Subject, follower: Follower | None, stamps: Stamps, span: range, notes: list[str]
+    subject: Subject,
+    follower: Follower | None,
+    stamps: Stamps,
+    faults: Faults | None,
+    span: range,
+    notes: list[str],
 ) -> list[dict[str, str]]:
     """A title, a hint and an image for each that there is."""
     drawings: list[tuple[str, str, Callable[[Axes], None]]] = []
+    if faults is not None and faults.worst:
+        hint = "The residual, where a plain spot has no track (+) or a track sits on nothing (−)."
+        drawings.append(("Left in the residual", hint, faults.draw))
+        notes += [f"{name} in {named_frames(own)}." for name, own in faults.frames.items()]
     if len(stamps.names):
         hint = "The mean of so many frames. A real target is a round spot in the middle."
         drawings.append(("Stacked along the tracks", hint, stamps.draw))
