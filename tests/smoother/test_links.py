@@ -1,4 +1,4 @@
-"""Links across gaps: how sure they are, the user's limits, and what is left in the residual."""
+"""Links across gaps: how sure they are, and the user's limits. Stated errors, and the last look."""
 
 import logging
 
@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial import KDTree
 
 import tiemb_jax as tj
+from benchmarks.movies import spot_movie
 from tests.smoother.spans import model_of, prior_of, sighted, span_of, spots_at, states_at
 from tiemb_jax._cli.main import main
 from tiemb_jax._smoother.chains import smoothed
@@ -95,6 +97,18 @@ def test_targets_that_only_come_and_go_are_not_learnt_as_blinking():
     model = tj.estimate_model(frames)
     assert model.signal.blinking is None
     assert tj.track(frames, model).count == pytest.approx(count, rel=0.12)
+
+
+@pytest.mark.slow
+def test_the_stated_errors_of_dim_tracks_cover_the_truth():
+    spots, truth = spot_movie(1, count=20, width=1.5, peak=1.5, step=1.0)
+    model = model_of(tj.Brownian(intensity=1.0), amplitude=1.5)
+    model = tj.changed(model, {"filter.settle": True, "birth.initial": 15})
+    tracks = tj.track(spots + np.random.default_rng(1).normal(size=spots.shape), model)
+    true, found = (np.column_stack([9 * t["frame"], t["x"], t["y"]]) for t in (truth, tracks))
+    distance, rows = KDTree(true).query(found)
+    errors = (found - true[rows])[:, 1:] / np.column_stack([tracks["sigma_x"], tracks["sigma_y"]])
+    assert 0.85 < np.mean(errors[distance < 3] ** 2) < 1.2
 
 
 def test_the_last_look_finds_a_spot_with_no_track_and_a_track_on_nothing():

@@ -13,6 +13,8 @@ from tiemb_jax._smoother.propose import beside
 from tiemb_jax._smoother.spot import SIZE, peaks_of
 from tiemb_jax._smoother.states import FLAT, States
 
+# A site that keeps this share of its curvature changes no deviation by over 1%.
+_FULL = 0.98
 LINK = "link_probability"
 END_ODDS, SUPPORT = "end_odds", "support"
 """Columns that the user does not get: the log odds if the track ended there, less a constant, and
@@ -38,7 +40,8 @@ def table_of(model: Model, tracks: Smoothed, first: int) -> Tracks:
     states, posterior, own = tracks.states, tracks.posterior, np.cumsum(lit) - 1
     names, places = model.motion.state_names, list(position_entries(model))
     entries = dict(zip(names, posterior.mean.T, strict=True))
-    sigma = np.sqrt(np.maximum(posterior.variance[:, places], 1e-30))
+    errors = _with_fair_errors(tracks).posterior
+    sigma = np.sqrt(np.maximum(errors.variance[:, places], 1e-30))
 
     def named(prefix: str, values: np.ndarray) -> dict[str, np.ndarray]:
         return {prefix + axis: column for axis, column in zip(AXES, values.T, strict=False)}
@@ -47,7 +50,7 @@ def table_of(model: Model, tracks: Smoothed, first: int) -> Tracks:
     columns |= named("sigma_", sigma) | {"existence": special.expit(odds[own])}
     columns |= entries | _traits(model, prior, states, lit)
     if len(places) > 1:
-        whole = posterior.across / (sigma[:, 0] * sigma[:, 1])
+        whole = errors.across / (sigma[:, 0] * sigma[:, 1])
         columns["correlation"] = states.correlation if prior.separable else whole
     cells = span.cells(prior, states._replace(values=states.motion[:, prior.entries]))
     shown = ~np.isnan(span.frames[span.nearest(states.frame, cells)])
@@ -67,6 +70,25 @@ def table_of(model: Model, tracks: Smoothed, first: int) -> Tracks:
         columns |= {key: columns[key] + own for key in (axis, f"measured_{axis}") if own.any()}
     columns = {name: values.astype(model.filter.precision) for name, values in columns.items()}
     return Tracks({"track": states.track, "frame": states.frame + first} | columns)
+
+
+def _with_fair_errors(tracks: Smoothed) -> Smoothed:
+    """The tracks with each site worth what it tells of a place that is only roughly known.
+
+    A spot pulls less on a guess that is a good part of its width away, and the noise pulls as
+    hard. For Gaussians in d axes, an error of v squared widths leaves the share (1 + v / 2) to the
+    power -(d / 2 + 1) of the pull, and so the square of that share of the information.
+    """
+    span, prior, states = tracks[:3]
+    steps = np.zeros_like(states.values)
+    steps[:, : len(prior.entries)] = tracks.posterior.variance[:, prior.entries].clip(0) ** 0.5
+    moves = span.moves(prior, states.frame, states.values, steps) / prior.widths
+    errors = np.square(moves).mean(axis=2).sum(axis=1) / prior.scales(states.traits)[0] ** 2
+    shares = (1 + errors / 2) ** -(prior.rank + 2)
+    if shares.min(initial=1) > _FULL:
+        return tracks
+    slope, curvature = ((own.T * shares).T for own in (states.slope, states.curvature))
+    return smoothed(span, prior, states._replace(slope=slope, curvature=curvature))
 
 
 def measured(prior: Prior, states: States) -> tuple[np.ndarray, np.ndarray]:
