@@ -17,6 +17,11 @@ def test_each_target_is_one_track(kind):
     assert (result := plain.tracked(kind, 4400)).passes, result
 
 
+@pytest.mark.parametrize(("kind", "seed"), [("no_noise", 4500), ("no_noise", 4502), ("mask", 4504)])
+def test_a_crowded_drawing_has_no_dead_cells_and_no_scene(kind, seed):
+    assert (result := plain.tracked(kind, seed)).passes, result
+
+
 def test_a_still_spot_between_four_cells_is_found_without_noise():
     profile = np.exp(-((np.arange(64) - 31.5) ** 2) / 4.5)
     tracks = tj.track(np.tile(90 * np.outer(profile, profile), (40, 1, 1)).astype(np.float32))

@@ -21,7 +21,7 @@ from tiemb_jax._models.radar import cell_sizes
 from tiemb_jax._models.signal import GaussianSpot
 from tiemb_jax._models.table import TabulatedSpot
 
-LEAST_NOISE = 0.1
+_LEAST_NOISE = 0.1
 """No cell's noise is taken to be less than this share of the usual."""
 # In widths of a spot: the size over which a background is smoothed, so that it keeps out of one.
 _WIDTHS = 14
@@ -72,6 +72,11 @@ def follows(background: Background) -> bool:
     return background.follow or background.measure_noise or background.compress
 
 
+def least_noise(background: Background, sigma: float) -> float:
+    """The least noise that a scene is judged in. What a stated noise hides needs no explaining."""
+    return sigma * (_LEAST_NOISE if background.measure_noise else 1)
+
+
 def follower_of(model: Model, recording: Recording) -> Follower | None:
     """What follows the scene or measures the noise, if the model asks for either."""
     background = model.background
@@ -80,7 +85,7 @@ def follower_of(model: Model, recording: Recording) -> Follower | None:
     noise: Any = model.noise
     usual = float(np.median(getattr(noise, "sigma", getattr(noise, "read_noise", 0))))
     sign, static = getattr(model.signal, "sign", 0), background.method == "static"
-    aim = Aim(_size(model) / _WIDTHS, sign, static, LEAST_NOISE * usual)
+    aim = Aim(_size(model) / _WIDTHS, sign, static, least_noise(background, usual))
     clutter = float(noise.shape) if isinstance(noise, KNoise) else None
     return Follower(cleaned(background, recording), background, aim, clutter)
 

@@ -174,6 +174,7 @@ def _faults(some: Stack) -> tuple[Stack, Stack]:
     for own, least in ((image, height), (mean, 0.7 * height)):
         steady = steady * (1 - present(without_lone_cells(own, least)))
     steps = some[1:] - some[:-1]
-    changes = (1 - (steps * steps < 1e-20)).sum()
+    # Far less than the noise is no change: the far skirts of drawn spots are never quite still.
+    changes = (1 - (steps * steps < 1e-4)).sum()
     usual = len(some) >= 8 and np.quantile(sampled(changes), 0.6) > 0.7 * len(steps)
     return steady + (changes < 0.5) * float(usual), steady

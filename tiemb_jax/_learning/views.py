@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tiemb_jax._background.defects import without_lone_cells
-from tiemb_jax._background.level import LEAST_NOISE, background_size, flattened
+from tiemb_jax._background.level import background_size, flattened, least_noise
 from tiemb_jax._background.magnitudes import magnitude_scale
 from tiemb_jax._background.poses import Poses
 from tiemb_jax._background.separate import SPIKE, Aim, Separation, centred
@@ -127,7 +127,10 @@ class Views:
                 (frames - typical_level(frames) if counted else all_frames(level)) / sigma, sigma
             )
         aim = Aim(
-            size / background_size(1), sign, background.method == "static", LEAST_NOISE * self.sigma
+            size / background_size(1),
+            sign,
+            background.method == "static",
+            least_noise(background, self.sigma),
         )
         learn = self.whiten and background.whitening is None
         parts = Separation(centred(frames), self.poses, aim, self.variance).run(
