@@ -93,7 +93,13 @@ def save_table(path, header, first_cells):
 
 @writes(".tif")
 def palette_tiff(path):
-    first, *rest = (Image.fromarray(f).convert("RGB").quantize(256) for f in movie("u1"))
+    def paletted(seed, frame):
+        greys = np.random.default_rng(seed).permutation(256).astype("u1")
+        image = Image.fromarray(np.argsort(greys).astype("u1")[frame])
+        image.putpalette(greys.repeat(3).tobytes())
+        return image
+
+    first, *rest = (paletted(*own) for own in enumerate(movie("u1")))
     first.save(path, save_all=True, append_images=rest)
 
 

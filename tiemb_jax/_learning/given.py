@@ -31,6 +31,7 @@ from tiemb_jax._maths.programs import program
 from tiemb_jax._models.model import Model, position_entries
 from tiemb_jax._models.parameters import Parameter, choose, names_of, values_at
 from tiemb_jax._models.per_frame import with_values
+from tiemb_jax._models.settings import unsettled
 from tiemb_jax._models.validate import checked
 from tiemb_jax._pipeline.engine import padded_to
 from tiemb_jax._pipeline.excerpt import smoothed_tracks
@@ -86,7 +87,7 @@ def learnt_with(start: Model, frames: Any, changes: Mapping[str, Any], axes: str
 
 
 def _timeline(model: Model, recording: Recording) -> Timeline:
-    settings = dataclasses.replace(model.filter, settle=True, false_share=None)
+    settings = dataclasses.replace(unsettled(model.filter), settle=True, false_share=None)
     timeline = Timeline(checked(dataclasses.replace(model, filter=settings)), recording)
     if not timeline.whole.filter.settle:
         raise InputError(

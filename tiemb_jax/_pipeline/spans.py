@@ -104,10 +104,8 @@ class Spans:
             yield from self.seams.rest()
 
     def _table(self, numbers: range, records: Records, core: range) -> Tracks:
-        model, tracks = (
-            self.timeline.whole,
-            self.smoothed(numbers, records, core.stop - self.margin),
-        )
+        model = self.timeline.whole
+        tracks = self.smoothed(numbers, records, core.stop - self.margin)
         if self.timeline.inspected:
             for name, frames in faults(tracks).items():
                 own = [k for k in (numbers.start + frames).tolist() if k in core]

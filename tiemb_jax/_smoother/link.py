@@ -45,10 +45,8 @@ def relinked(span: Span, prior: Prior, states: States) -> Smoothed:
             rows = np.concatenate(_Gate(span, prior, states, gap).pairs(*ends))
             wanted = np.isin(states.track, states.track[rows])
         if wanted.any():
-            track, new = (
-                states.track.copy(),
-                swept(span, prior, states.rows(wanted), gap, _best_pairs),
-            )
+            track = states.track.copy()
+            new = swept(span, prior, states.rows(wanted), gap, _best_pairs)
             track[wanted] = new + (0 if wanted.all() else track.max() + 1)
             states = unwrapped(prior, states._replace(track=track).in_order())
     return smoothed(span, prior, states)

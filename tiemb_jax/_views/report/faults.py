@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from scipy import ndimage
+from scipy.spatial.distance import cdist
 
 from tiemb_jax._background.coordinates import cells_of, grid_of
 from tiemb_jax._background.level import width_in_cells
@@ -18,6 +19,8 @@ from tiemb_jax._smoother.leftovers import EMPTY, UNTRACKED, is_hole, is_spot
 
 # The places that are drawn, across and down, and how many widths each picture reaches.
 _ACROSS, _DOWN, _REACH = 4, 3, 6
+# In widths: a peak this near to a row is its own target, brighter than the model draws it.
+_OWN = 1.5
 
 
 class _Place(NamedTuple):
@@ -50,7 +53,9 @@ class Faults:
             inner = (slice(1, -1),) * left.ndim
             spots = 1 + np.argwhere((summits & is_spot(heights, cell))[inner])
         own = self.states[slice(*np.searchsorted(self.states["frame"], [number, number + 1]))]
-        cells = np.rint(cells_of(grid_of(self.model, own["frame"]), own))
+        cells = cells_of(grid_of(self.model, own["frame"]), own)
+        spots = spots[cdist(spots, cells).min(axis=1, initial=np.inf) > _OWN * width]
+        cells = np.rint(cells)
         cells = cells[((cells >= 0) & (cells < left.shape)).all(axis=1)].astype(int)
         signs = sign or np.sign((bare - scores)[*cells.T])
         holes = cells[is_hole(signs * scores[*cells.T], signs * bare[*cells.T])]
