@@ -22,6 +22,10 @@ def test_a_crowded_drawing_has_no_dead_cells_and_no_scene(kind, seed):
     assert (result := plain.tracked(kind, seed)).passes, result
 
 
+def test_modes_that_very_bright_spots_rule_out_do_not_spoil_the_speed():
+    assert (result := plain.tracked("saturated", 4800)).passes, result
+
+
 def test_a_still_spot_between_four_cells_is_found_without_noise():
     profile = np.exp(-((np.arange(64) - 31.5) ** 2) / 4.5)
     tracks = tj.track(np.tile(90 * np.outer(profile, profile), (40, 1, 1)).astype(np.float32))

@@ -74,7 +74,8 @@ def refitted_motion(tracks: Smoothed) -> Switching:
 
     speed, modes = motion.speed, weights.sum(axis=0)
     if used[CARRIED:].any():
-        squares = (weights * whole.squares[links, :, 1::2].mean(axis=2))[:, CARRIED:]
+        # Rounding can make the square of a mode that is ruled out negative.
+        squares = (weights * whole.squares[links, :, 1::2].clip(0).mean(axis=2))[:, CARRIED:]
         speed = max(math.sqrt(squares.sum() / modes[CARRIED:].sum()), 0.03)
     # The chance that a link's mode was drawn again is its prior's share of what was predicted.
     entering = (1 - (1 - motion.switching) ** time[:, None]) * shares
